@@ -1,0 +1,1 @@
+"""The file's schema and its loader."""

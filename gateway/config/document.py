@@ -1,0 +1,226 @@
+"""Reads YAML into a tree that remembers its lines.
+
+Every scalar stays text, and the schema decides what it means. So `no`, `010` and `80:22` are never
+guessed at, and a value filled in from the environment is the same as one written in place.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from gateway.config.mistakes import Mistake, suggest
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_DEPTH = 64
+MAX_ALIASED_VALUES = 2_000_000
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^}]*))?\})?", re.ASCII)
+_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_HINTS = (
+    (re.compile(r"^ *\t"), "indent with spaces, not tabs"),
+    (
+        re.compile("[\u00a0\u2018\u2019\u201c\u201d]"),
+        "retype the curly quotes or no-break spaces as plain ones",
+    ),
+    (re.compile(r"[\[{].*[^\s\"'\[,]\{"), "inside [ ] or { }, put quotes around a value that has braces"),
+    (re.compile(r"[\s\[,]\*"), "put quotes around a value that starts with *"),
+)
+
+Location = Sequence[str | int]
+
+
+class Table(dict[str, Any]):
+    __slots__ = ("lines",)
+
+    def __init__(self) -> None:
+        self.lines: dict[str, int] = {}
+
+
+class Items(list[Any]):
+    __slots__ = ("lines",)
+
+    def __init__(self) -> None:
+        self.lines: list[int] = []
+
+
+class Filled(str):
+    """A value from the environment. Messages show `written`, because the value may be a secret."""
+
+    written: str
+    complete: bool
+
+
+class UnreadableError(Exception):
+    def __init__(self, line: int, text: str) -> None:
+        self.mistake = Mistake(line, text)
+
+
+@dataclass
+class Document:
+    root: Any
+    mistakes: list[Mistake] = field(default_factory=list)
+
+    def find(self, location: Location) -> tuple[int, str, Any]:
+        """The line, dotted name and value of the deepest part of `location` that the file has."""
+        node, line, name = self.root, 1, ""
+        for part in location:
+            if isinstance(node, Table) and isinstance(part, str) and part in node:
+                node, line, name = node[part], node.lines[part], f"{name}.{part}"
+            elif isinstance(node, Items) and isinstance(part, int) and part < len(node):
+                node, line, name = node[part], node.lines[part], f"{name}[{part}]"
+        return line, name.removeprefix("."), node
+
+    def mistake(self, location: Location, text: str) -> Mistake:
+        line, name, _ = self.find(location)
+        return Mistake(line, f"{name}: {text}" if name else text)
+
+
+def read_document(data: bytes, environment: Mapping[str, str]) -> Document:
+    text = _decode(data)
+    try:
+        return _Builder(yaml.parse(text, Loader=_LOADER), environment).build()
+    except yaml.MarkedYAMLError as error:
+        raise _syntax_error(error, text.splitlines()) from None
+    except yaml.reader.ReaderError as error:
+        before = text.encode()[: error.position] if _LOADER is not yaml.SafeLoader else text[: error.position].encode()
+        raise UnreadableError(before.count(b"\n") + 1, "this line has a control character; remove it") from None
+
+
+def _decode(data: bytes) -> str:
+    if len(data) > MAX_FILE_BYTES:
+        raise UnreadableError(1, f"the file is larger than {MAX_FILE_BYTES // 2**20} MiB")
+    # JSON's rule for telling UTF-8, -16 and -32 apart, with or without a mark, is YAML's too.
+    encoding = json.detect_encoding(data)
+    try:
+        return data.decode(encoding).rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise UnreadableError(line, "this line is not UTF-8 text; save the file as UTF-8") from None
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, lines: list[str]) -> UnreadableError:
+    # The line's own text stays out of the message: it may hold a secret.
+    index = min(error.problem_mark.line if error.problem_mark else 0, max(len(lines) - 1, 0))
+    source = lines[index] if lines else ""
+    hint = next((hint for pattern, hint in _HINTS if pattern.search(source)), None)
+    if hint is None and error.context_mark and error.context_mark.line != index:
+        hint = f"check the indentation, quotes and brackets from line {error.context_mark.line + 1} on"
+    return UnreadableError(
+        index + 1, f"not valid YAML ({error.problem}); {hint or 'check the indentation, quotes and brackets'}"
+    )
+
+
+def _line(event: yaml.Event) -> int:
+    return event.start_mark.line + 1 if event.start_mark else 1
+
+
+class _Builder:
+    def __init__(self, events: Iterator[yaml.Event], environment: Mapping[str, str]) -> None:
+        self._events = events
+        self._environment = environment
+        self._mistakes: list[Mistake] = []
+        self._anchors: dict[str | None, tuple[Any, int]] = {}
+        self._values = self._aliased_values = 0
+
+    def build(self) -> Document:
+        root = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._value(event, 0)
+                if root is not None and value is not None:
+                    raise UnreadableError(_line(event), "a second YAML document starts here; remove the ---")
+                root = value if root is None else root
+        return Document(root, self._mistakes)
+
+    def _value(self, event: yaml.Event, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise UnreadableError(_line(event), f"nested more than {MAX_DEPTH} deep")
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event)
+        assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
+        if event.tag and not event.tag.startswith("tag:yaml.org,2002:str"):
+            self._mistakes.append(Mistake(_line(event), "YAML tags are not read; quote a value that starts with !"))
+        before = self._values
+        self._values += 1
+        value: Any
+        if isinstance(event, yaml.ScalarEvent):
+            value = self._scalar(event)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._items(depth + 1)
+        else:
+            value = self._table(depth + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _alias(self, event: yaml.AliasEvent) -> Any:
+        if event.anchor not in self._anchors:
+            raise UnreadableError(_line(event), "no such anchor; put quotes around a value that starts with *")
+        value, size = self._anchors[event.anchor]
+        self._values += size
+        self._aliased_values += size
+        if self._aliased_values > MAX_ALIASED_VALUES:
+            raise UnreadableError(_line(event), f"aliases expand to more than {MAX_ALIASED_VALUES:,} values")
+        return value
+
+    def _items(self, depth: int) -> Items:
+        items = Items()
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            items.lines.append(_line(event))
+            items.append(self._value(event, depth))
+        return items
+
+    def _table(self, depth: int) -> Table:
+        table = Table()
+        merged: list[Any] = []
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            line = _line(event)
+            if not isinstance(event, yaml.ScalarEvent):
+                raise UnreadableError(line, "a key must be plain text; put quotes around it")
+            key, value = event.value, self._value(next(self._events), depth)
+            if key == "<<":
+                merged += value if isinstance(value, Items) else [value]
+                if not all(isinstance(source, Table) for source in merged):
+                    raise UnreadableError(line, "<< takes an alias of a mapping, or a list of them")
+            elif key in table:
+                text = f"duplicate key '{key}', first on line {table.lines[key]}; keep one of them"
+                self._mistakes.append(Mistake(line, text))
+            else:
+                table[key], table.lines[key] = value, line
+        for source in merged:
+            for key in [key for key in source if key not in table]:
+                table[key], table.lines[key] = source[key], source.lines[key]
+        return table
+
+    def _scalar(self, event: yaml.ScalarEvent) -> str | None:
+        text = event.value
+        if not event.style and not event.tag and text in _NULLS:
+            return None
+        if "${" not in text:
+            return text
+        mistakes_before = len(self._mistakes)
+        filled = Filled(_VARIABLE.sub(lambda match: self._variable(match, _line(event)), text))
+        filled.written, filled.complete = text, len(self._mistakes) == mistakes_before
+        return filled
+
+    def _variable(self, match: re.Match[str], line: int) -> str:
+        name, fallback = match.groups()
+        if match[0] == "$${":
+            return "${"
+        if name is None:
+            text = "write ${NAME} or ${NAME:-fallback} for a variable, or $${ for a plain ${"
+        elif fallback is not None:
+            return self._environment.get(name) or fallback
+        elif name in self._environment:
+            return self._environment[name]
+        else:
+            hint = suggest(name, self._environment)
+            fix = hint if hint.startswith("did you") else f"set it, or write ${{{name}:-fallback}}"
+            text = f"the environment variable {name} is not set; {fix}"
+        self._mistakes.append(Mistake(line, text))
+        return match[0]

@@ -1,0 +1,116 @@
+"""From a file to a checked `Config`, or to all of the file's mistakes at once."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from gateway.config.checks import ambiguous_routes, disagreements
+from gateway.config.document import MAX_FILE_BYTES, Items, Table, UnreadableError, read_document
+from gateway.config.mistakes import ConfigError, Mistake
+from gateway.config.schema.root import Config
+from gateway.config.schema.routes import Route, RouteKeys
+from gateway.config.schema.values import Context
+from gateway.config.wording import describe
+
+
+@dataclass(frozen=True)
+class Loaded:
+    config: Config
+    file: str
+    listen_lines: Mapping[str, int]
+    """Where `listen` and `admin.listen` are written, for a port that turns out to be taken."""
+
+
+def load_file(path: Path) -> Loaded:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(str(path), [Mistake(1, f"cannot read the file: {error.strerror}")]) from None
+    return load(data, str(path), path.parent, os.environ)
+
+
+def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -> Loaded:
+    try:
+        document = read_document(data, environment)
+    except UnreadableError as error:
+        raise ConfigError(file, [error.mistake]) from None
+    root = document.root
+    if not isinstance(root, Table):
+        text = "expected `routes:` and under it at least one route, with a `path` and an `upstream`"
+        raise ConfigError(file, [Mistake(1, text)])
+
+    mistakes = [*document.mistakes, *_empty_values(root)]
+    _apply_defaults(root)
+    names = {section: list(value) for section, value in root.items() if isinstance(value, Table)}
+    context = Context(folder, names)
+    try:
+        config = Config.model_validate(root, context=context)
+    except ValidationError as failure:
+        mistakes += filter(None, (describe(error, document) for error in failure.errors()))
+        mistakes += ambiguous_routes(_sound_routes(root, context), document)
+        raise ConfigError(file, _once_each(mistakes)) from None
+    mistakes += ambiguous_routes(dict(enumerate(config.routes)), document)
+    mistakes += disagreements(config, document)
+    if mistakes:
+        raise ConfigError(file, mistakes)
+    return Loaded(config, file, {key: document.find(key.split("."))[0] for key in ("listen", "admin.listen")})
+
+
+def _empty_values(node: Any) -> Iterator[Mistake]:
+    """A key with nothing after it is never read as "off": a forgotten `auth:` would open the route."""
+    if isinstance(node, Table):
+        for key, value in node.items():
+            if value is None:
+                if key.replace("_", "").replace("-", "").isalnum():
+                    yield Mistake(node.lines[key], f"`{key}` has no value; give it one, or remove the key")
+                else:
+                    yield Mistake(node.lines[key], "a key here has no value; write it as `key: value`")
+            elif not isinstance(value, str):
+                yield from _empty_values(value)
+    elif isinstance(node, Items):
+        for line, value in zip(node.lines, node, strict=True):
+            if value is None:
+                yield Mistake(line, "this list item is empty; fill it in, or remove it")
+            elif not isinstance(value, str):
+                yield from _empty_values(value)
+
+
+def _routes(root: Table) -> list[Any]:
+    routes = root.get("routes")
+    return routes if isinstance(routes, Items) else [routes]
+
+
+def _apply_defaults(root: Table) -> None:
+    defaults = root.get("defaults")
+    if not isinstance(defaults, Table):
+        return
+    for route in _routes(root):
+        if isinstance(route, Table):
+            for key in defaults.keys() & RouteKeys.model_fields.keys() - route.keys():
+                route[key], route.lines[key] = defaults[key], defaults.lines[key]
+
+
+def _sound_routes(root: Table, context: Context) -> dict[int, Route]:
+    sound = {}
+    for index, route in enumerate(_routes(root)):
+        with suppress(ValidationError):
+            sound[index] = Route.model_validate(route, context=context)
+    return sound
+
+
+def _once_each(mistakes: list[Mistake]) -> list[Mistake]:
+    """A mistake in `defaults` shows again, on the same line, in every route that inherits it."""
+    found = set(mistakes)
+    return [
+        mistake
+        for mistake in mistakes
+        if (original := Mistake(mistake.line, re.sub(r"routes\[\d+\]", "defaults", mistake.text))) == mistake
+        or original not in found
+    ]

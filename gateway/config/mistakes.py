@@ -1,0 +1,40 @@
+"""What is wrong with a file, in the form that operators read."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True, order=True)
+class Mistake:
+    line: int
+    text: str
+
+
+class ConfigError(Exception):
+    def __init__(self, file: str, mistakes: Iterable[Mistake]) -> None:
+        self.mistakes = sorted(set(mistakes))
+        super().__init__("\n".join(f"{file}:{mistake.line}: {mistake.text}" for mistake in self.mistakes))
+
+
+class KeyMistakeError(ValueError):
+    """Raised by a check over a whole section, to point at one of its keys."""
+
+    def __init__(self, key: str, text: str) -> None:
+        super().__init__(text)
+        self.key = key
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The nearest choice as a question, or else the choices themselves."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    lower = word.strip().lower()
+    near = get_close_matches(lower, by_lower, n=1) or [name for name in by_lower if lower and lower in name]
+    if near:
+        return f"did you mean '{by_lower[near[0]]}'?"
+    if not by_lower:
+        return "none is defined"
+    names = list(by_lower.values())
+    return "choose from " + ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")

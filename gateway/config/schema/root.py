@@ -1,0 +1,85 @@
+"""The top level of the file."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from gateway.config.schema.auth import AuthMethod, Consumer, ConsumerName
+from gateway.config.schema.cache import CacheStore
+from gateway.config.schema.limits import Limit
+from gateway.config.schema.redis import Redis
+from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
+from gateway.config.schema.upstreams import Upstream
+from gateway.config.schema.values import (
+    Address,
+    Count,
+    Many,
+    Name,
+    Network,
+    Section,
+    Size,
+    Timeout,
+    Url,
+    written,
+)
+
+
+def _not_reserved(name: str) -> str:
+    if name == ANONYMOUS:
+        raise ValueError("this name is built in; choose another")
+    return name
+
+
+class Admin(Section):
+    listen: Address = written("127.0.0.1:9901")
+    """Where `/healthz`, `/readyz` and `/metrics` are served. Keep it off the public network."""
+
+
+class Bounds(Section):
+    target: Annotated[Size, Field(ge=256, le=2**24)] = written("16KiB")
+    """The longest request target; 414 beyond it."""
+    head: Annotated[Size, Field(ge=1024, le=2**24)] = written("64KiB")
+    """The most bytes of header fields; 431 beyond it, or 502 for an upstream's."""
+    fields: Count = 128
+    """The most header fields in a request; 431 beyond it."""
+    head_timeout: Timeout = written("10s")
+    """Time for a client to send a request head, from its first byte; 408 beyond it."""
+    idle_timeout: Timeout = written("75s")
+    """How long an idle client connection is kept. Set it above your load balancer's."""
+    connections: Count = 16384
+    """The most client connections; further ones get 503."""
+    callers: Count = 100_000
+    """The most buckets that the process keeps apart, and the most tokens that it remembers as verified."""
+    drain_timeout: Timeout = written("25s")
+    """How long requests in flight may take to finish after SIGTERM."""
+
+
+class Config(Section):
+    listen: Address = written("127.0.0.1:8080")
+    """Where clients connect. Use `0.0.0.0:8080` for every interface."""
+    public_url: Url | None = None
+    """The gateway's address as clients know it. The default comes from each request."""
+    admin: Admin | None = None
+    """The admin listener. Without this key there is none."""
+    access_log: bool = True
+    """One JSON line a request on standard output."""
+    trusted_proxies: Many[Network] = ()
+    """Networks whose `X-Forwarded-*`, `Forwarded` and `X-Real-IP` fields are believed."""
+    bounds: Bounds = written({})
+    """Limits on what clients send."""
+    redis: Redis | None = None
+    """Shares state between gateways. Without this key, state lives in the process."""
+    cache: CacheStore = written({})
+    """The size of the cache. Routes turn it on with their own `cache` key."""
+    upstreams: dict[Name, Upstream] = written({})
+    """Named backends."""
+    consumers: dict[ConsumerName, Consumer] = written({})
+    """Named callers."""
+    auth: dict[Annotated[Name, AfterValidator(_not_reserved)], AuthMethod] = written({})
+    """Named ways to sign in."""
+    limits: dict[Name, Limit] = written({})
+    """Named limits. Routes that name the same one share its buckets."""
+    defaults: RouteKeys = written({})
+    """Any route key, for every route. A route's own key replaces it whole."""
+    routes: Annotated[Many[Route], Field(min_length=1)]
+    """What is served. The most specific route wins, whatever the order."""

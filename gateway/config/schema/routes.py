@@ -1,0 +1,207 @@
+"""The `routes` and `defaults` sections."""
+
+import re
+from http import HTTPMethod
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote
+
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from gateway.config.mistakes import KeyMistakeError, suggest
+from gateway.config.schema.cache import RouteCache
+from gateway.config.schema.cors import Cors
+from gateway.config.schema.values import (
+    URL_FIX,
+    BaseUrl,
+    FieldName,
+    FieldValue,
+    Many,
+    Scope,
+    Section,
+    Size,
+    Switch,
+    Timeout,
+    check_defined,
+    defined_in,
+    matching,
+    parse_base_url,
+    written,
+)
+
+ANONYMOUS = "anonymous"
+PARAMETER = re.compile(r"\{([A-Za-z_][\w-]*)\}", re.ASCII)
+
+# The methods that the request parser knows and that a backend can be sent.
+_METHODS = (
+    *(method.value for method in HTTPMethod if method is not HTTPMethod.CONNECT),
+    *("QUERY", "PURGE", "SEARCH", "REPORT", "LINK", "UNLINK", "MERGE", "ACL", "MKCALENDAR"),
+    *("PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK"),
+)
+_FRAMING_FIELDS = {
+    "connection",
+    "content-length",
+    "keep-alive",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+}
+
+
+def _route_path(path: str) -> str:
+    if not path.startswith("/"):
+        raise ValueError("a path starts with /")
+    if "*" in path:
+        raise ValueError("a path already matches everything below it, so drop the *; {name} takes one segment")
+    if re.search(r"[?#\x00-\x1f\x7f]", path):
+        raise ValueError("a path has no query, fragment or control character")
+    for segment in path.split("/"):
+        if unquote(segment) in (".", ".."):
+            raise ValueError("a path has no dot segment")
+        if re.search(r"[{}]", segment) and not PARAMETER.fullmatch(segment):
+            raise ValueError("a parameter is a whole segment, such as /orders/{id}")
+    names = PARAMETER.findall(path)
+    if len(names) != len(set(names)):
+        raise ValueError("give each parameter its own name")
+    return path
+
+
+def _method(text: str) -> str:
+    if text.upper() not in _METHODS:
+        raise ValueError(f"not an HTTP method; {suggest(text, _METHODS)}")
+    return text.upper()
+
+
+def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
+    if not isinstance(value, str):
+        raise ValueError("write a URL or the name of an upstream; several targets go under `upstreams`")
+    if not re.search(r"[:/]", value):
+        return check_defined(value, info, "upstreams")
+    url = parse_base_url(value.strip())
+    if url is None:
+        raise ValueError(URL_FIX)
+    return url
+
+
+def _editable(name: str) -> str:
+    if name.lower() in _FRAMING_FIELDS:
+        raise ValueError("the gateway frames messages itself, so a rule cannot touch this field")
+    return name
+
+
+EditableField = Annotated[FieldName, AfterValidator(_editable)]
+Method = Annotated[str, AfterValidator(_method)]
+RoutePath = Annotated[str, AfterValidator(_route_path)]
+UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_schema_input_type=str)]
+Host = Annotated[
+    str,
+    matching(
+        r"(?:\*\.)?[\w.-]+|\[[0-9a-fA-F:.]+\]",
+        'write api.example.com or "*.example.com", with no scheme or port',
+    ),
+    AfterValidator(lambda host: host.lower().rstrip(".")),
+]
+Rewrite = Annotated[str, matching(r"/(?:(?![?#])[!-~])*", "write a path that starts with /, with no query or spaces")]
+RouteName = Annotated[str, matching(r"[^\x00-\x1f\x7f]{1,256}", "a name is one line of up to 256 characters")]
+
+
+class FieldRules(Section):
+    set: dict[EditableField, FieldValue] = written({})
+    """Fields to set, replacing any of the same name."""
+    remove: Many[EditableField] = ()
+    """Fields to remove."""
+
+
+class HeaderRules(Section):
+    request: FieldRules | None = None
+    """Edits to what the upstream receives."""
+    response: FieldRules | None = None
+    """Edits to every answer as it is delivered, the gateway's own too. The cache does not see them."""
+
+
+class RouteKeys(Section):
+    name: RouteName | None = None
+    """The route's label in metrics and logs. The default is its host and path."""
+    path: RoutePath = "/"
+    """A prefix of whole segments; `{name}` takes one segment."""
+    exact: bool = False
+    """Match the path alone, and nothing below it."""
+    host: Host | None = None
+    """`api.example.com`, or `*.example.com` for any subdomain. The default is any host."""
+    methods: Annotated[Many[Method], Field(min_length=1)] | None = None
+    """The methods served; `GET` brings `HEAD` with it. The default is all."""
+    upstream: UpstreamReference | None = None
+    """A URL, or a name from `upstreams`."""
+    strip_prefix: bool = False
+    """Remove the matched prefix from the path."""
+    rewrite: Rewrite | None = None
+    """Replace the matched prefix with this; it may use the path's `{name}` segments."""
+    preserve_host: bool = False
+    """Send the client's `Host` instead of the upstream's own."""
+    timeout: Timeout = written("30s")
+    """Time from the end of the request to the response head."""
+    stall_timeout: Timeout = written("60s")
+    """How long a body may make no progress, in either direction."""
+    stream_timeout: Timeout = written("1h")
+    """How long an event stream or a WebSocket may be silent."""
+    max_body: Size = written("100MiB")
+    """The largest request body."""
+    auth: Many[Annotated[str, defined_in("auth", ANONYMOUS)]] = ()
+    """Names from `auth`, of which any one will do. Add `anonymous` to admit callers with no credential."""
+    scopes: Many[Scope] = ()
+    """Scopes that the caller must have, all of them."""
+    forward_credentials: bool = False
+    """Leave the checked credential in the request."""
+    limits: Many[Annotated[str, defined_in("limits")]] = ()
+    """Names from `limits`. A request is charged to all of them or to none."""
+    rate_headers: Many[Literal["x-ratelimit", "ratelimit-epoch", "ietf"]] = ("x-ratelimit", "ietf")
+    """The styles of rate-limit field to send."""
+    errors: Literal["problem"] = "problem"
+    """The format of the gateway's own errors: RFC 9457 problem details."""
+    cors: Switch[Cors] = None
+    """Answer preflights and add CORS fields. `false` turns a default off."""
+    cache: Switch[RouteCache] = None
+    """`{}` or `true` caches as the upstream directs. `false` turns a default off."""
+    etag: bool = False
+    """Make an ETag where the upstream gives none, and answer `If-None-Match` with 304."""
+    headers: HeaderRules | None = None
+    """Fields to set and remove."""
+    rewrite_urls: Literal["headers", "none"] = "headers"
+    """Turn upstream addresses in `Location`, `Content-Location` and `Link` into public ones."""
+
+
+class Route(RouteKeys):
+    path: RoutePath
+    """A prefix of whole segments; `{name}` takes one segment."""
+    upstream: UpstreamReference
+    """A URL, or a name from `upstreams`."""
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{self.host or ''}{self.path}"
+
+    @property
+    def segments(self) -> tuple[str | None, ...]:
+        """The path's decoded segments, with None for each parameter."""
+        parts = filter(None, self.path.split("/"))
+        return tuple(None if PARAMETER.fullmatch(part) else unquote(part, errors="surrogateescape") for part in parts)
+
+    @property
+    def parameters(self) -> dict[str, int]:
+        """Each parameter's position among the segments."""
+        parts = filter(None, self.path.split("/"))
+        return {match[1]: index for index, part in enumerate(parts) if (match := PARAMETER.fullmatch(part))}
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.rewrite is not None:
+            if self.strip_prefix:
+                raise KeyMistakeError("rewrite", "`rewrite` already replaces the prefix; set `strip_prefix` to false")
+            for name in PARAMETER.findall(self.rewrite):
+                if name not in self.parameters:
+                    raise KeyMistakeError("rewrite", f"the path has no {{{name}}}; {suggest(name, self.parameters)}")
+            if re.search(r"[{}]", PARAMETER.sub("", self.rewrite)):
+                raise KeyMistakeError("rewrite", "braces go around the name of a path parameter, such as {id}")
+        if self.scopes and not set(self.auth) - {ANONYMOUS}:
+            raise KeyMistakeError("scopes", "nobody can have scopes on a route with no `auth` method; add one")
+        return self

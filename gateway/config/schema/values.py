@@ -1,0 +1,197 @@
+"""The kinds of value in the file. A validator's message is the fix; the loader adds the key and the value."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_network
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+)
+
+from gateway.config.mistakes import suggest
+
+T = TypeVar("T")
+
+_QUANTITY = re.compile(r"(\d{1,15}(?:\.\d{1,9})?) ?([a-z]*)", re.ASCII)
+_SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_MAX_SECONDS = 366 * 86400
+_ADDRESS = re.compile(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9._-]*)):)?(\d{1,5})", re.ASCII)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, validate_default=True, defer_build=True
+    )
+
+
+@dataclass(frozen=True)
+class Context:
+    """What validators know of the file as a whole."""
+
+    folder: Path
+    names: dict[str, list[str]]
+
+
+def written(default: object) -> Any:
+    """A default in the file's own spelling, which is how the reference shows it."""
+    return Field(default=default)
+
+
+def from_text(parse: Callable[[str], Any], fix: str) -> PlainValidator:
+    """A value written as one piece of text. `parse` returns None to refuse it with `fix`."""
+
+    def validate(value: Any) -> Any:
+        parsed = parse(value.strip()) if isinstance(value, str) else None
+        if parsed is None:
+            raise ValueError(fix)
+        return parsed
+
+    return PlainValidator(validate, json_schema_input_type=str)
+
+
+def matching(pattern: str, fix: str) -> AfterValidator:
+    compiled = re.compile(pattern, re.ASCII)
+
+    def validate(value: str) -> str:
+        if compiled.fullmatch(value) is None:
+            raise ValueError(fix)
+        return value
+
+    return AfterValidator(validate)
+
+
+def defined_in(section: str, *also: str) -> AfterValidator:
+    return AfterValidator(lambda name, info: check_defined(name, info, section, *also))
+
+
+def check_defined(name: str, info: ValidationInfo, section: str, *also: str) -> str:
+    assert isinstance(info.context, Context)
+    names = [*info.context.names.get(section, ()), *also]
+    if name not in names:
+        raise ValueError(f"not defined under `{section}`; {suggest(name, names)}")
+    return name
+
+
+def parse_seconds(text: str) -> float | None:
+    match = _QUANTITY.fullmatch(text)
+    if match is None or match[2] not in _SECONDS:
+        return None
+    seconds = float(match[1]) * _SECONDS[match[2]]
+    return seconds if seconds <= _MAX_SECONDS else None
+
+
+def _parse_size(text: str) -> int | None:
+    match = _QUANTITY.fullmatch(text.lower())
+    return int(float(match[1]) * _BYTES[match[2]]) if match and match[2] in _BYTES else None
+
+
+def _parse_network(text: str) -> IPv4Network | IPv6Network | None:
+    try:
+        return ip_network(text)
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class HostPort:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_host_port(text: str) -> HostPort | None:
+    """A bare port is on loopback, and `:port` is on every IPv4 interface."""
+    match = _ADDRESS.fullmatch(text)
+    if match is None or int(match[3]) > 65535:
+        return None
+    return HostPort(match[1] or match[2] or ("127.0.0.1" if match[2] is None else "0.0.0.0"), int(match[3]))
+
+
+@dataclass(frozen=True)
+class BaseUrl:
+    scheme: str
+    authority: str
+    host: str
+    port: int
+    path: str
+
+    @property
+    def origin(self) -> str:
+        return f"{self.scheme}://{self.authority}"
+
+    def __str__(self) -> str:
+        return self.origin + self.path
+
+
+def parse_base_url(text: str) -> BaseUrl | None:
+    if not re.fullmatch(r"[!-~]+", text) or "?" in text or "#" in text:
+        return None
+    try:
+        url = urlsplit(text)
+        port = url.port
+        host = url.hostname or ""
+        if ":" in host:
+            IPv6Address(host)
+        host.encode("idna")
+    except ValueError:
+        return None
+    if url.scheme not in ("http", "https") or not re.fullmatch(r"[\w.:\[\]-]+", url.netloc) or not host or port == 0:
+        return None
+    default_port = 443 if url.scheme == "https" else 80
+    return BaseUrl(url.scheme, url.netloc.lower(), host, port or default_port, url.path.rstrip("/"))
+
+
+def _readable_file(path: Path, info: ValidationInfo) -> Path:
+    assert isinstance(info.context, Context)
+    path = info.context.folder / path
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"cannot read it ({error.strerror}); paths start at this file's folder") from None
+    return path
+
+
+def _listed(value: Any) -> Any:
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+def _switched(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return {"true": {}, "on": {}, "yes": {}, "false": None, "off": None, "no": None}.get(value.lower(), value)
+
+
+URL_FIX = "write a URL such as http://127.0.0.1:9000, with no user name, query or fragment"
+
+Many = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Switch = Annotated[T | None, BeforeValidator(_switched)]
+Duration = Annotated[float, from_text(parse_seconds, "write a duration such as 250ms, 10s, 5m, 1h or 1d")]
+Timeout = Annotated[
+    float,
+    from_text(lambda text: parse_seconds(text) or None, "write a duration above zero, such as 250ms or 10s"),
+]
+Size = Annotated[int, from_text(_parse_size, "write a size such as 512KiB, 10MiB or 1GiB")]
+Count = Annotated[int, Field(ge=1, le=10**12)]
+Address = Annotated[HostPort, from_text(parse_host_port, "write HOST:PORT, such as 127.0.0.1:8080")]
+Url = Annotated[BaseUrl, from_text(parse_base_url, URL_FIX)]
+Network = Annotated[
+    IPv4Network | IPv6Network, from_text(_parse_network, "write an address, or a network such as 10.0.0.0/8")
+]
+File = Annotated[Path, AfterValidator(_readable_file)]
+Name = Annotated[str, matching(r"[\w.-]{1,64}", "a name is up to 64 letters, digits, dots, dashes and underscores")]
+FieldName = Annotated[str, matching(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+", "not a header name; write one such as X-Region")]
+FieldValue = Annotated[str, matching(r"[^\x00-\x08\x0a-\x1f\x7f]*", "a header value must be one line of text")]
+Scope = Annotated[str, matching(r"[!#-\[\]-~]+", "a scope has no spaces or quotes; write several as a list")]

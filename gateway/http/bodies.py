@@ -1,0 +1,105 @@
+"""Holding a streamed body in memory, within bounds."""
+
+import asyncio
+from collections.abc import Callable
+
+from gateway.http.errors import GatewayError
+from gateway.http.fields import is_event_stream
+from gateway.http.message import Response, Stream
+
+# A body of unknown length may be a feed that never ends, so it is held back only this long.
+PATIENCE_SECONDS = 1.0
+
+
+def chunk(data: bytes) -> bytes:
+    """`data` in chunked framing; the empty chunk ends a body."""
+    return b"%x\r\n%b\r\n" % (len(data), data)
+
+
+def may_fit(response: Response, limit: int) -> bool:
+    body = response.body
+    if isinstance(body, bytes):
+        return len(body) <= limit
+    return response.tunnel is None and (body.length or 0) <= limit and not is_event_stream(response.headers)
+
+
+async def gather(response: Response, limit: int) -> bytes | None:
+    """Makes `response.body` whole and returns it, if it ends within `limit` bytes.
+
+    Otherwise returns None and leaves a stream that loses nothing, not even the error that ended it.
+    """
+    source = response.body
+    if not may_fit(response, limit):
+        return None
+    if isinstance(source, bytes):
+        return source
+    held = bytearray()
+    failure = None
+    try:
+        async with asyncio.timeout(PATIENCE_SECONDS if source.length is None else None):
+            while len(held) <= limit:
+                piece = await source.read()
+                if not piece:
+                    source.close()
+                    response.body = whole = bytes(held)
+                    return whole
+                held += piece
+    except TimeoutError:
+        pass
+    except GatewayError as error:
+        failure = error
+    except BaseException:
+        source.close()
+        raise
+    response.body = _Resumed(bytes(held), source, failure)
+    return None
+
+
+class _Resumed:
+    def __init__(self, held: bytes, rest: Stream, failure: GatewayError | None) -> None:
+        self.length = rest.length
+        self._held = held
+        self._rest = rest
+        self._failure = failure
+
+    async def read(self) -> bytes:
+        if self._held:
+            piece, self._held = self._held, b""
+            return piece
+        if self._failure is not None:
+            raise self._failure
+        return await self._rest.read()
+
+    def close(self) -> None:
+        self._rest.close()
+
+
+class Recording:
+    """Passes a stream on, and tells `done` the whole body, or None if it broke or outgrew `limit`."""
+
+    def __init__(self, source: Stream, limit: int, done: Callable[[bytes | None], None]) -> None:
+        self.length = source.length
+        self._source = source
+        self._limit = limit
+        self._done = done
+        self._held: bytearray | None = bytearray()
+
+    async def read(self) -> bytes:
+        piece = await self._source.read()
+        if self._held is not None:
+            if not piece:
+                self._finish(bytes(self._held))
+            elif len(self._held) + len(piece) > self._limit:
+                self._finish(None)
+            else:
+                self._held += piece
+        return piece
+
+    def close(self) -> None:
+        self._source.close()
+        if self._held is not None:
+            self._finish(None)
+
+    def _finish(self, body: bytes | None) -> None:
+        self._held = None
+        self._done(body)

@@ -1,0 +1,80 @@
+"""Header fields.
+
+Values are text decoded as UTF-8 with surrogate escapes, so any byte that arrives leaves unchanged.
+Every head that the gateway writes goes through `serialize`, which refuses CR, LF and NUL.
+"""
+
+import re
+from typing import TypeAlias
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+Fields: TypeAlias = CIMultiDict[str]
+ReadOnlyFields: TypeAlias = CIMultiDict[str] | CIMultiDictProxy[str]
+
+# RFC 9110 section 7.6.1, and the fields addressed to a proxy. Trailers are not relayed, so nor is Trailer.
+HOP_BY_HOP = frozenset(
+    {
+        "connection",
+        "keep-alive",
+        "proxy-authenticate",
+        "proxy-authentication-info",
+        "proxy-authorization",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    }
+)
+TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+_SEPARATOR = re.compile(r"[^a-z0-9]")
+
+
+class UnsafeFieldError(ValueError):
+    """A field would have broken out of its line."""
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def serialize(start_line: str, fields: Fields) -> bytes:
+    lines = [start_line, *map(": ".join, fields.items()), "\r\n"]
+    head = "\r\n".join(lines).encode("utf-8", "surrogateescape")
+    if len(head) - len(head.translate(None, b"\r\n\0")) != 2 * len(lines):
+        raise UnsafeFieldError("a header field holds CR, LF or NUL")
+    return head
+
+
+def combined(fields: ReadOnlyFields, name: str) -> str | None:
+    """All lines of a list-valued field as one value (RFC 9110 section 5.3)."""
+    return ", ".join(fields.getall(name)) if name in fields else None
+
+
+def tokens(value: str | None) -> list[str]:
+    """The lower-case members of a comma-separated list that has no quoted strings."""
+    if not value:
+        return []
+    return [token for part in value.lower().split(",") if (token := part.strip(" \t"))]
+
+
+def backend_spelling(name: str) -> str:
+    """The name as CGI-style backends read it: to them `X_User`, `X.User` and `X-User` are one field."""
+    return _SEPARATOR.sub("-", name.lower())
+
+
+def add_vary(fields: Fields, name: str) -> None:
+    existing = combined(fields, "Vary")
+    if not existing:
+        fields["Vary"] = name
+    elif not {"*", name.lower()}.intersection(tokens(existing)):
+        fields["Vary"] = f"{existing}, {name}"
+
+
+def media_type(fields: ReadOnlyFields) -> str:
+    return fields.get("Content-Type", "").partition(";")[0].strip().lower()
+
+
+def is_event_stream(fields: ReadOnlyFields) -> bool:
+    return media_type(fields) == "text/event-stream"

@@ -1,0 +1,150 @@
+"""The gateway's own request and response, which no server or client library shows through."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from time import monotonic
+from types import MappingProxyType
+from typing import Any, Protocol
+
+from multidict import CIMultiDict
+
+from gateway.http.fields import Fields, ReadOnlyFields, to_bytes
+
+SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
+IDEMPOTENT_METHODS = SAFE_METHODS | {"PUT", "DELETE"}
+NO_PARAMS: Mapping[str, str] = MappingProxyType({})
+
+
+def fingerprint(*parts: str) -> str:
+    """A short, fixed-length stand-in for text that is secret, unbounded or a client's."""
+    framed = "".join(f"{len(part)}:{part}" for part in parts)
+    return blake2b(to_bytes(framed), digest_size=16).hexdigest()
+
+
+class Stream(Protocol):
+    """A body that is still arriving. Whoever holds it last must close it."""
+
+    length: int | None
+
+    async def read(self) -> bytes:
+        """The next piece, or b"" at the end. Raises GatewayError when the body breaks off or stalls."""
+
+    def close(self) -> None: ...
+
+
+class Client(Protocol):
+    """The connection that a request came on."""
+
+    address: str
+    scheme: str
+
+    def inform(self, response: "Response") -> None:
+        """Sends an interim (1xx) answer."""
+
+    def send(self, request: "Request", response: "Response") -> Awaitable[None] | None:
+        """Sends the final answer, and returns something to wait for unless it has all gone out."""
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """Who a credential belongs to."""
+
+    name: str
+    realm: str
+    """Who vouches for the name."""
+    key: str
+    """A fingerprint of the realm and name, so that two issuers' `alice` stay apart."""
+    credential: str
+    """A fingerprint of the credential itself."""
+    scopes: tuple[str, ...] = ()
+    claims: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Request:
+    """One request. `received` and `path` stay as the client sent them; policies edit what goes upstream."""
+
+    __slots__ = (
+        "address",
+        "answer_fields",
+        "body",
+        "bytes_sent",
+        "cache_result",
+        "cache_status",
+        "client",
+        "credential_field",
+        "failure",
+        "headers",
+        "host",
+        "id",
+        "identity",
+        "max_body",
+        "method",
+        "origin",
+        "params",
+        "path",
+        "prefix",
+        "public_host",
+        "query",
+        "received",
+        "scheme",
+        "stall_timeout",
+        "started",
+        "upstream_path",
+        "upstream_seconds",
+        "version",
+        "websocket",
+    )
+
+    def __init__(
+        self, client: Client, method: str, path: str, query: str, version: str, received: ReadOnlyFields
+    ) -> None:
+        self.client = client
+        self.method = method
+        self.path = self.upstream_path = path
+        self.query = query  # with its "?", so that a bare one survives
+        self.version = version
+        self.received = received
+        self.headers: Fields = received.copy()
+        self.body: bytes | Stream | None = None
+        self.websocket = False
+        self.started = monotonic()
+
+        self.id = ""
+        self.host = received.get("Host", "")
+        self.address = client.address  # the caller's, seen through trusted proxies
+        self.scheme = ""  # of the caller's own connection
+        self.public_host = ""
+        self.origin = ""  # scheme and authority, as the caller knows them
+        self.prefix = ""  # the path that the caller knows the gateway's root by
+        self.params = NO_PARAMS  # the route's {name} segments, still percent-encoded
+        self.identity: Identity | None = None
+        self.credential_field: str | None = None  # in lower case: where `identity` came from
+        self.max_body = 0
+        self.stall_timeout = 0.0
+
+        self.answer_fields: list[tuple[str, str]] = []  # set last on whatever answers, and never stored
+        self.bytes_sent = 0
+        self.upstream_seconds: float | None = None
+        self.cache_result: str | None = None
+        self.cache_status = "detail=not-consulted"
+        self.failure: str | None = None
+
+
+class Response:
+    __slots__ = ("body", "headers", "reason", "status", "tunnel")
+
+    def __init__(
+        self, status: int, headers: Fields | None = None, body: bytes | Stream = b"", reason: str = ""
+    ) -> None:
+        self.status = status
+        self.reason = reason
+        self.headers: Fields = CIMultiDict() if headers is None else headers
+        self.body = body
+        # After a 101: takes the client's half of the tunnel, whose other half is `body`.
+        self.tunnel: Callable[[Stream], None] | None = None
+
+    def close(self) -> None:
+        """Gives up whatever part of the body has not been read."""
+        if not isinstance(self.body, bytes):
+            self.body.close()

@@ -1,0 +1,25 @@
+"""The interface that every policy implements. A route calls only the phases that a policy overrides."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeAlias
+
+from gateway.http.message import Request, Response
+
+# Produces a route's answer: the upstream, or something wrapped around it whose edits may be cached.
+Handler: TypeAlias = Callable[[Request], Awaitable[Response]]
+
+
+class Policy:
+    def on_request(self, request: Request) -> Response | Awaitable[Response | None] | None:
+        """Lets the request on (None), answers it, or refuses it by raising GatewayError.
+
+        Any other exception refuses it too. Return an awaitable only when there is something to wait for.
+        """
+        return None
+
+    def on_response(self, request: Request, response: Response) -> Awaitable[None] | None:
+        """Edits every answer as it is delivered, refusals and cache hits too. These edits are never stored."""
+        return None
+
+    def on_finish(self, request: Request) -> None:
+        """Runs once the answer is out or the client has left, even if `on_request` never ran."""
