@@ -1,0 +1,1 @@
+"""Rate-limit state, in the process or in Redis."""

@@ -1,0 +1,117 @@
+"""The way to Redis: a deadline on every call, and a breaker so that an outage costs one wait.
+
+A call whose reply is lost may have run, so nothing is repeated unless Redis said that it did not run it.
+"""
+
+import asyncio
+import logging
+from hashlib import sha1
+from importlib.resources import files
+from typing import Any
+
+from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+from redis.exceptions import NoScriptError, ReadOnlyError
+
+from gateway.config.schema import redis as settings
+
+FORMAT_VERSION = "v1"
+PROBE_SECONDS = 0.5
+# A probe may have to connect, shake hands and sign in first.
+_CONNECT_SECONDS = 2.0
+_CONNECTIONS = 32
+
+log = logging.getLogger(__name__)
+
+
+class LinkDownError(Exception):
+    pass
+
+
+class Script:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.digest = sha1(source.encode(), usedforsecurity=False).hexdigest()
+
+    @classmethod
+    def packaged(cls, name: str) -> "Script":
+        return cls(files("gateway.store").joinpath(name).read_text())
+
+
+class RedisLink:
+    def __init__(self, config: settings.Redis) -> None:
+        self.up = True
+        self.calls = self.failures = 0
+        self.prefix = f"{config.prefix}:{FORMAT_VERSION}:"
+        self._config = config
+        pool = BlockingConnectionPool.from_url(
+            config.url,
+            max_connections=_CONNECTIONS,
+            timeout=None,
+            retry=Retry(NoBackoff(), 0),
+            socket_timeout=None,
+            socket_connect_timeout=_CONNECT_SECONDS,
+            protocol=2,
+        )
+        self._client = Redis.from_pool(pool)
+        self._watcher: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        await self._probe()
+        self._watcher = asyncio.create_task(self._watch())
+
+    async def close(self) -> None:
+        if self._watcher is not None:
+            self._watcher.cancel()
+            await asyncio.wait([self._watcher])
+        await self._client.aclose()
+
+    async def run(self, script: Script, keys: list[str], *arguments: bytes | str | int) -> Any:
+        """Raises LinkDownError at once while the breaker is open."""
+        if not self.up:
+            raise LinkDownError
+        self.calls += 1
+        try:
+            async with asyncio.timeout(self._config.timeout):
+                try:
+                    return await self._command("EVALSHA", script.digest, len(keys), *keys, *arguments)
+                except NoScriptError:
+                    return await self._command("EVAL", script.source, len(keys), *keys, *arguments)
+        except Exception as error:
+            self._trip(error)
+            raise LinkDownError from error
+
+    async def _command(self, *parts: Any) -> Any:
+        try:
+            return await self._client.execute_command(*parts)  # type: ignore[no-untyped-call]
+        except ReadOnlyError:
+            # A demoted primary wrote nothing, and its name may lead to the new one by now.
+            await self._client.connection_pool.disconnect(inuse_connections=False)
+            return await self._client.execute_command(*parts)  # type: ignore[no-untyped-call]
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(PROBE_SECONDS)
+            await self._probe()
+
+    async def _probe(self) -> None:
+        # A write, so that a replica or a full server does not pass. XX means that it leaves no key.
+        probe = "SET", f"{self.prefix}probe", "", "XX"
+        try:
+            async with asyncio.timeout(max(_CONNECT_SECONDS, self._config.timeout)):
+                await self._command(*probe)
+            if not self.up:
+                async with asyncio.timeout(self._config.timeout):
+                    await self._command(*probe)
+                self.up = True
+                log.warning("Redis is back")
+        except Exception as error:
+            self._trip(error)
+
+    def _trip(self, error: Exception) -> None:
+        self.failures += 1
+        if self.up:
+            self.up = False
+            cause = str(error) or "no reply in time"
+            log.error("Redis is out of reach, so on_failure: %s applies (%s)", self._config.on_failure, cause)

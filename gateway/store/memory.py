@@ -1,0 +1,93 @@
+"""The store of a gateway that has no Redis, and of one whose Redis is out of reach."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from gateway.store.rules import Bucket, BucketState, Claim, Lock, LockState, Op, Outcome, Rule, Slot
+from gateway.store.table import ExpiringTable
+
+_UNLOCKED = LockState(0, ())
+
+
+def steady_clock() -> Callable[[], int]:
+    """Epoch milliseconds that do not jump when the system's clock is set."""
+    offset = time.time() - time.monotonic()
+    return lambda: int((offset + time.monotonic()) * 1000)
+
+
+class MemoryStore:
+    def __init__(self, capacity: int, clock: Callable[[], int] | None = None) -> None:
+        self._clock = clock or steady_clock()
+        self._skew = 0
+        self._buckets: ExpiringTable[BucketState] = ExpiringTable(capacity)
+        self._locks: ExpiringTable[LockState] = ExpiringTable(capacity)
+        # Bounded by the requests in flight.
+        self.slots: dict[str, dict[int, Slot]] = {}
+
+    async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome]:
+        return self.decide_now(claims)
+
+    def decide_now(self, claims: Sequence[Claim]) -> list[Outcome]:
+        now = self._clock() + self._skew
+        refusals = [self._refuses(key, rule, now) for key, rule in claims]
+        admitted = not any(refused and not rule.shadow for refused, (_, rule) in zip(refusals, claims, strict=True))
+        outcomes = []
+        for (key, rule), refused in zip(claims, refusals, strict=True):
+            granted = admitted and not refused
+            if isinstance(rule, Bucket):
+                level, stamp, blocked_until, _, _ = self._commit_bucket(key, rule, refused, granted, now)
+                outcomes.append((refused, level, stamp, blocked_until, now))
+            elif isinstance(rule, Slot):
+                if granted:
+                    self.hold(key, rule)
+                outcomes.append((refused, len(self.slots.get(key, ())), 0, 0, now))
+            else:
+                outcomes.append((refused, 0, 0, self._commit_lock(key, rule, granted, now), now))
+        return outcomes
+
+    def hold(self, key: str, slot: Slot) -> None:
+        self.slots.setdefault(key, {})[slot.ticket] = slot
+
+    def release(self, key: str, slot: Slot) -> None:
+        held = self.slots.get(key)
+        if held is not None and held.pop(slot.ticket, None) is not None and not held:
+            del self.slots[key]
+
+    def follow_clock(self, now: int) -> None:
+        """Takes Redis's time for its own, so that remembered levels refill from the right moment."""
+        self._skew = now - self._clock()
+
+    def remember(self, key: str, rule: Rule, outcome: Outcome) -> None:
+        """Notes what Redis decided, to carry on from if it goes away."""
+        _, level, stamp, blocked_until, now = outcome
+        if isinstance(rule, Bucket):
+            state = rule.state(level, stamp, blocked_until)
+            self._buckets.put_if_room(key, state, rule.expires_at(state), now)
+        elif isinstance(rule, Lock) and blocked_until > now:
+            self._locks.put_if_room(key, LockState(blocked_until, ()), blocked_until, now)
+
+    def _refuses(self, key: str, rule: Rule, now: int) -> bool:
+        if isinstance(rule, Bucket):
+            return rule.refuses(rule.settle(self._buckets.get(key, now), now), now)
+        if isinstance(rule, Slot):
+            return len(self.slots.get(key, ())) >= rule.limit
+        return (self._locks.get(key, now) or _UNLOCKED).blocked_until > now
+
+    def _commit_bucket(self, key: str, rule: Bucket, refused: bool, granted: bool, now: int) -> BucketState:
+        old = self._buckets.get(key, now)
+        state = rule.settle(old, now)
+        if refused and rule.cooldown:
+            state = state._replace(blocked_until=now + rule.cooldown)
+        elif granted and rule.cost:
+            state = rule.charge(state)
+        elif old is None or (old.refill, old.period) == (state.refill, state.period):
+            return state
+        self._buckets.put(key, state, rule.expires_at(state), now)
+        return state
+
+    def _commit_lock(self, key: str, rule: Lock, granted: bool, now: int) -> int:
+        state = self._locks.get(key, now) or _UNLOCKED
+        if granted and rule.op is Op.STRIKE:
+            state = rule.strike(state, now)
+            self._locks.put(key, state, state.blocked_until or now + rule.within, now)
+        return state.blocked_until

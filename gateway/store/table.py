@@ -1,0 +1,49 @@
+"""A bounded map of expiring states that never forgets a live one."""
+
+from collections import OrderedDict
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class ExpiringTable(Generic[T]):
+    """When it is full, new keys share a fixed number of cells instead of pushing old keys out.
+
+    A flood of callers can therefore make strangers share a bucket, which is stricter, but it cannot
+    hand an exhausted caller a fresh one.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._own: OrderedDict[str, tuple[T, int]] = OrderedDict()
+        self._shared: dict[tuple[str, int], tuple[T, int]] = {}
+
+    def __len__(self) -> int:
+        return len(self._own) + len(self._shared)
+
+    def get(self, key: str, now: int) -> T | None:
+        entry = self._own.get(key)
+        if entry is None and self._shared:
+            entry = self._shared.get(self._cell(key))
+        return entry[0] if entry is not None and entry[1] > now else None
+
+    def put(self, key: str, state: T, expires_at: int, now: int) -> None:
+        if not self.put_if_room(key, state, expires_at, now):
+            self._shared[self._cell(key)] = state, expires_at
+
+    def put_if_room(self, key: str, state: T, expires_at: int, now: int) -> bool:
+        own = self._own
+        if key not in own:
+            # Looking at two entries for each one added keeps the expired ones a fraction of the rest.
+            for _ in range(min(2, len(own))):
+                oldest, entry = own.popitem(last=False)
+                if entry[1] > now:
+                    own[oldest] = entry
+            if len(own) >= self._capacity:
+                return False
+        own[key] = state, expires_at
+        return True
+
+    def _cell(self, key: str) -> tuple[str, int]:
+        # Python seeds string hashes per process, so a client cannot aim at a cell.
+        return key.partition("}")[2], hash(key) % max(1, self._capacity // 4)

@@ -1,0 +1,85 @@
+"""Plain counters for the hot path. `exposition.py` hands them to prometheus-client at scrape time.
+
+Every label value comes from the config or from a fixed set, never from a client.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from http import HTTPMethod
+from typing import Literal, TypeAlias
+
+BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
+METHOD_LABELS = {method.value: method.value for method in HTTPMethod}
+
+Labels: TypeAlias = tuple[str | int, ...]
+# For each family and label set: the value, or a histogram's count in each bucket and then its sum.
+Snapshot: TypeAlias = dict[str, dict[Labels, list[float]]]
+
+
+@dataclass(frozen=True)
+class Family:
+    kind: Literal["counter", "gauge", "histogram"]
+    labels: tuple[str, ...]
+    help: str
+
+
+FAMILIES = {
+    "gateway_requests_total": Family("counter", ("route", "method", "status"), "Requests finished."),
+    "gateway_request_duration_seconds": Family("histogram", ("route",), "From the request head to the last byte out."),
+    "gateway_upstream_duration_seconds": Family("histogram", ("upstream",), "Time spent waiting for a response head."),
+    "gateway_rate_limit_decisions_total": Family("counter", ("limit", "result"), "Decisions of each limit."),
+    "gateway_auth_failures_total": Family("counter", ("route", "reason"), "Requests refused for who sent them."),
+    "gateway_cache_results_total": Family("counter", ("route", "result"), "What the cache did with each request."),
+    "gateway_cache_bytes": Family("gauge", (), "Memory that stored answers take."),
+    "gateway_upstream_healthy": Family("gauge", ("upstream", "target"), "1 if the target is thought to work."),
+    "gateway_requests_in_flight": Family("gauge", (), "Requests being served."),
+    "gateway_redis_up": Family("gauge", (), "1 if Redis is answering. Absent without Redis."),
+    "gateway_redis_calls_total": Family("counter", (), "Script calls sent to Redis."),
+    "gateway_redis_failures_total": Family("counter", (), "Calls and probes that Redis failed or was too slow for."),
+    "gateway_log_lines_dropped_total": Family("counter", (), "Log lines dropped because their reader was slow."),
+}
+
+
+class Histogram:
+    __slots__ = ("counts", "total")
+
+    def __init__(self) -> None:
+        self.counts = [0] * (len(BUCKETS) + 1)
+        self.total = 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += 1
+        self.total += seconds
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.in_flight = 0
+        self._counters: dict[str, defaultdict[Labels, int]] = defaultdict(lambda: defaultdict(int))
+        self._histograms: dict[str, defaultdict[Labels, Histogram]] = defaultdict(lambda: defaultdict(Histogram))
+        self._readers: dict[str, Callable[[], Mapping[Labels, float]]] = {}
+        self.watch("gateway_requests_in_flight", lambda: self.in_flight)
+
+    def counter(self, name: str) -> defaultdict[Labels, int]:
+        return self._counters[name]
+
+    def histogram(self, name: str, *labels: str) -> Histogram:
+        return self._histograms[name][labels]
+
+    def watch(self, name: str, read: Callable[[], float]) -> None:
+        """For a value that lives elsewhere, and is read at scrape time."""
+        self._readers[name] = lambda: {(): read()}
+
+    def watch_each(self, name: str, read: Callable[[], Mapping[Labels, float]]) -> None:
+        self._readers[name] = read
+
+    def snapshot(self) -> Snapshot:
+        values = {**self._counters, **{name: read() for name, read in self._readers.items()}}
+        snapshot: Snapshot = {
+            name: {labels: [float(value)] for labels, value in series.items()} for name, series in values.items()
+        }
+        for name, histograms in self._histograms.items():
+            snapshot[name] = {labels: [*each.counts, each.total] for labels, each in histograms.items()}
+        return snapshot

@@ -1,0 +1,62 @@
+"""Writes lines from a thread, so that a slow reader costs lines and never stalls serving."""
+
+import logging
+import os
+import select
+import threading
+from collections import deque
+
+_MOST_QUEUED = 32_768
+_FLUSH_SECONDS = 0.05
+_CLOSE_SECONDS = 2.0
+
+
+class LineSink:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._lines: deque[str] = deque()
+        self._overflowed = self._unwritten = 0  # one for each thread, so that neither needs a lock
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="log-writer", daemon=True)
+        self._thread.start()
+
+    @property
+    def dropped(self) -> int:
+        return self._overflowed + self._unwritten
+
+    def write(self, line: str) -> None:
+        if len(self._lines) < _MOST_QUEUED:
+            self._lines.append(line)
+        else:
+            self._overflowed += 1
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(_CLOSE_SECONDS)
+
+    def _run(self) -> None:
+        while not self._closing.wait(_FLUSH_SECONDS):
+            self._flush()
+        self._flush()
+
+    def _flush(self) -> None:
+        data = "".join([self._lines.popleft() for _ in range(len(self._lines))]).encode(errors="replace")
+        unsent = memoryview(data)
+        while unsent:
+            try:
+                unsent = unsent[os.write(self._descriptor, unsent) :]
+            except BlockingIOError:
+                select.select([], [self._descriptor], [], _CLOSE_SECONDS)
+            except OSError:
+                self._unwritten += unsent.tobytes().count(b"\n")
+                return
+
+
+class SinkHandler(logging.Handler):
+    def __init__(self, sink: LineSink) -> None:
+        super().__init__()
+        self._sink = sink
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._sink.write(self.format(record) + "\n")
