@@ -1,0 +1,123 @@
+"""Takes a request down through its route and back, and is the one place where failure is handled."""
+
+import logging
+import traceback
+from asyncio import CancelledError
+from time import monotonic
+
+from gateway.app.build import ChainBuilder
+from gateway.app.chain import Chain
+from gateway.app.ingress import Ingress
+from gateway.app.resources import Resources
+from gateway.app.router import Router
+from gateway.config.schema.root import Config
+from gateway.http.errors import GatewayError, error_response
+from gateway.http.fields import UnsafeFieldError
+from gateway.http.message import Request, Response
+from gateway.http.target import host_name
+from gateway.policies.cors import preflight_method
+from gateway.telemetry.access_log import AccessLog
+from gateway.telemetry.metrics import METHOD_LABELS
+
+# As nginx logs it. No client ever receives this status.
+CLIENT_LEFT = 499
+
+log = logging.getLogger(__name__)
+
+
+class Application:
+    def __init__(self, config: Config, resources: Resources, access_log: AccessLog | None) -> None:
+        builder = ChainBuilder(config, resources)
+        self._router = Router((route, builder.build(route)) for route in config.routes)
+        self._unrouted = builder.build_unrouted()
+        self._ingress = Ingress(config.trusted_proxies, config.public_url)
+        self._metrics = resources.metrics
+        self._requests = resources.metrics.counter("gateway_requests_total")
+        self._access_log = access_log
+
+    async def serve(self, request: Request, fault: GatewayError | None) -> None:
+        """`fault` is set when the edge found the request unfit to serve."""
+        self._metrics.in_flight += 1
+        chain, response, status = self._unrouted, None, CLIENT_LEFT
+        try:
+            try:
+                self._ingress.admit(request)
+                if fault is None:
+                    chain, fault = self._route(request)
+                request.max_body, request.stall_timeout = chain.max_body, chain.stall_timeout
+                response = await chain.answer(request) if fault is None else _refusal(request, fault)
+            except Exception as error:
+                response = _refusal(request, error)
+            try:
+                for edit in chain.edits:
+                    if (pending := edit(request, response)) is not None:
+                        await pending
+                sending = request.client.send(request, _stamped(request, response))
+            except Exception as error:
+                response.close()
+                response = _refusal(request, error)
+                if isinstance(error, UnsafeFieldError):
+                    request.answer_fields.clear()
+                sending = request.client.send(request, _stamped(request, response))
+            status = response.status
+            if sending is not None:
+                await sending
+        except GatewayError as error:
+            request.failure = error.cause  # the head is out, so the edge has broken the connection instead
+        except CancelledError:
+            request.failure = "the connection closed first"
+            raise
+        finally:
+            if response is not None:
+                response.close()
+            self._finish(request, chain, status)
+
+    def _route(self, request: Request) -> tuple[Chain, GatewayError | None]:
+        host = host_name(request.host)
+        if host is None:
+            raise GatewayError(400, "The Host field is not a host name and optional port.")
+        endpoint = self._router.find(host, request.path)
+        if endpoint is None:
+            return self._unrouted, None
+        if request.method == "OPTIONS" and (intended := preflight_method(request)) is not None:
+            chain = endpoint.serving(intended) or endpoint.first
+            if chain.answers_preflights:
+                return chain, None
+        if (served := endpoint.serving(request.method)) is not None:
+            return served, None
+        allow = ("Allow", ", ".join(endpoint.by_method))
+        return endpoint.first, GatewayError(405, "This path does not take that method.", fields=[allow])
+
+    def _finish(self, request: Request, chain: Chain, status: int) -> None:
+        for finisher in chain.finishers:
+            try:
+                finisher(request)
+            except Exception as error:
+                _report(request, error)
+        seconds = monotonic() - request.started
+        self._metrics.in_flight -= 1
+        self._requests[chain.label, METHOD_LABELS.get(request.method, "OTHER"), status] += 1
+        chain.durations.observe(seconds)
+        if self._access_log is not None:
+            self._access_log.record(request, chain.label, status, seconds)
+
+
+def _stamped(request: Request, response: Response) -> Response:
+    if request.answer_fields:
+        response.headers.update(request.answer_fields)
+    response.headers["X-Request-Id"] = request.id
+    return response
+
+
+def _refusal(request: Request, error: Exception) -> Response:
+    if not isinstance(error, GatewayError):
+        _report(request, error)
+        error = GatewayError(500, "The gateway failed to handle the request.", cause=type(error).__name__)
+    request.failure = error.cause
+    return error_response(error)
+
+
+def _report(request: Request, error: Exception) -> None:
+    # The exception's own text is left out, because it may quote a credential.
+    frames = "".join(traceback.format_tb(error.__traceback__))
+    log.error("request %s raised %s\n%s", request.id, type(error).__name__, frames.rstrip())

@@ -1,0 +1,37 @@
+"""One route, ready to run: its policies in order, and then its handler."""
+
+from collections.abc import Sequence
+
+from gateway.config.schema.routes import RouteKeys
+from gateway.http.message import Request, Response
+from gateway.http.policy import Handler, Policy
+from gateway.telemetry.metrics import Metrics
+
+
+def _overrides(policy: Policy, phase: str) -> bool:
+    return getattr(type(policy), phase) is not getattr(Policy, phase)
+
+
+class Chain:
+    def __init__(
+        self, label: str, keys: RouteKeys, policies: Sequence[Policy], handler: Handler, metrics: Metrics
+    ) -> None:
+        self.label = label
+        self.max_body = keys.max_body
+        self.stall_timeout = keys.stall_timeout
+        self.answers_preflights = keys.cors is not None
+        self.durations = metrics.histogram("gateway_request_duration_seconds", label)
+        self._checks = [policy.on_request for policy in policies if _overrides(policy, "on_request")]
+        # The first policy in has the last word on the way out.
+        self.edits = [policy.on_response for policy in reversed(policies) if _overrides(policy, "on_response")]
+        self.finishers = [policy.on_finish for policy in policies if _overrides(policy, "on_finish")]
+        self._handler = handler
+
+    async def answer(self, request: Request) -> Response:
+        for check in self._checks:
+            outcome = check(request)
+            if outcome is not None:
+                response = outcome if isinstance(outcome, Response) else await outcome
+                if response is not None:
+                    return response
+        return await self._handler(request)

@@ -1,0 +1,115 @@
+"""The first step for every request: who sent it, and which of its fields may be believed."""
+
+import re
+import secrets
+from collections.abc import Iterable
+from ipaddress import IPv4Network, IPv6Network
+from itertools import count
+
+from gateway.config.schema.values import BaseUrl
+from gateway.http.addresses import Networks, canonical_address
+from gateway.http.fields import HOP_BY_HOP, Fields, combined, tokens
+from gateway.http.message import Request
+from gateway.http.target import host_name
+
+# CGI-style backends read any punctuation in a name as a dash.
+_DASH = r"[\W_]"
+_STRIPPED = re.compile(
+    rf"x{_DASH}(?:consumer{_DASH}|forwarded{_DASH}|real{_DASH}ip$|request{_DASH}id$)"
+    rf"|(?:forwarded|proxy|expect|via|content{_DASH}length|{'|'.join(HOP_BY_HOP).replace('-', _DASH)})$",
+    re.ASCII | re.IGNORECASE,
+)
+_FROM_PROXIES = re.compile(r"x-forwarded-[a-z0-9-]+|x-real-ip|forwarded", re.ASCII | re.IGNORECASE)
+_REQUEST_ID = re.compile(r"[\w.:/+=@-]{1,128}", re.ASCII)
+_PREFIX = re.compile(r"(?:/[\w.~%-]+){1,32}", re.ASCII)
+_FORWARDED_PAIR = re.compile(r'(for|proto|host)="?([^";]*)', re.IGNORECASE)
+_MOST_HOPS = 32
+
+
+class Ingress:
+    def __init__(self, trusted_proxies: Iterable[IPv4Network | IPv6Network], public_url: BaseUrl | None) -> None:
+        self._is_trusted = Networks(trusted_proxies).has
+        self._public_url = public_url
+        self._next_number = count(secrets.randbits(126) | 1 << 124).__next__
+
+    def admit(self, request: Request) -> None:
+        headers, peer = request.headers, request.client.address
+        forwarded_for, via = peer, f"{request.version} gateway"
+        request.scheme, request.public_host = request.client.scheme, request.host
+        stripped = list(filter(_STRIPPED.match, headers))
+        if stripped:
+            trusted = self._is_trusted(peer)
+            self._strip(request, stripped, trusted)
+            if earlier := combined(request.received, "Via"):
+                via = f"{earlier}, {via}"
+            if trusted:
+                forwarded_for = self._believe_proxy(request)
+        if (url := self._public_url) is not None:
+            request.public_host, request.prefix = url.authority, url.path
+            request.origin = url.origin
+        else:
+            request.origin = f"{request.scheme}://{request.public_host}"
+        request.id = request.id or f"{self._next_number():x}"
+        headers["X-Forwarded-For"] = forwarded_for
+        headers["X-Forwarded-Proto"] = request.scheme if url is None else url.scheme
+        if request.public_host:
+            headers["X-Forwarded-Host"] = request.public_host
+        if request.prefix:
+            headers["X-Forwarded-Prefix"] = request.prefix
+        headers["Via"] = via
+        headers["X-Request-Id"] = request.id
+
+    def _strip(self, request: Request, names: list[str], trusted: bool) -> None:
+        headers, received = request.headers, request.received
+        for name in tokens(combined(received, "Connection")):
+            # A client must not be able to erase what its own proxy said about it.
+            if name != "host" and not _FROM_PROXIES.fullmatch(name):
+                headers.popall(name, None)
+        for name in names:
+            if not (trusted and _FROM_PROXIES.fullmatch(name)):
+                headers.popall(name, None)
+        if request.body is None:
+            if "Content-Length" in received:
+                headers["Content-Length"] = "0"
+        elif not isinstance(request.body, bytes) and received.get("Expect", "").lower() == "100-continue":
+            headers["Expect"] = "100-continue"
+        if _REQUEST_ID.fullmatch(given := received.get("X-Request-Id", "")):
+            request.id = given
+
+    def _believe_proxy(self, request: Request) -> str:
+        """Takes the caller's address, scheme and host from a trusted proxy. Returns `X-Forwarded-For`."""
+        headers = request.headers
+        elements = [
+            {name.lower(): value.strip() for name, value in _FORWARDED_PAIR.findall(element)}
+            for element in _last_members(headers, "Forwarded")
+        ]
+        hops = (
+            _last_members(headers, "X-Forwarded-For")
+            or [element.get("for", "unknown") for element in elements]
+            or _last_members(headers, "X-Real-IP")[-1:]
+        )
+        # Each proxy appends, so only the right-hand end can be believed, up to the first stranger.
+        for hop in reversed(hops):
+            address = canonical_address(hop)
+            if address is None:
+                break
+            request.address = address
+            if not self._is_trusted(address):
+                break
+
+        nearest = elements[-1] if elements else {}
+        scheme = (_last_members(headers, "X-Forwarded-Proto") or [nearest.get("proto", "")])[-1].lower()
+        if scheme in ("http", "https"):
+            request.scheme = scheme
+        host = (_last_members(headers, "X-Forwarded-Host") or [nearest.get("host", "")])[-1]
+        if host_name(host):
+            request.public_host = host
+        prefix = headers.popall("X-Forwarded-Prefix", [""])[-1].rstrip("/")
+        if _PREFIX.fullmatch(prefix):
+            request.prefix = prefix
+        return ", ".join([*hops, request.client.address])
+
+
+def _last_members(headers: Fields, name: str) -> list[str]:
+    value = combined(headers, name)
+    return [member.strip() for member in value.rsplit(",", _MOST_HOPS)[-_MOST_HOPS:]] if value else []

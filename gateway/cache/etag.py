@@ -1,0 +1,36 @@
+"""`etag: true`: validators and 304s for a backend that knows nothing of them."""
+
+from hashlib import sha256
+
+from gateway.cache.conditions import conditionally
+from gateway.http.bodies import gather
+from gateway.http.message import Request, Response
+from gateway.http.policy import Handler
+
+
+def make_etag(body: bytes) -> str:
+    return f'"{sha256(body).hexdigest()[:32]}"'
+
+
+class EtagMaker:
+    def __init__(self, inner: Handler, max_body: int) -> None:
+        self._inner = inner
+        self._max_body = max_body
+
+    async def handle(self, request: Request) -> Response:
+        method = request.method
+        if method not in ("GET", "HEAD"):
+            return await self._inner(request)
+        if "If-None-Match" in request.headers:
+            # The tag outranks the date (RFC 9110 section 13.1.3), but this backend may know only the date.
+            request.headers.popall("If-Modified-Since", None)
+        request.method = "GET"  # a HEAD's tag is made from the body too
+        try:
+            response = await self._inner(request)
+        finally:
+            request.method = method
+        if response.status == 200 and "ETag" not in response.headers:
+            body = await gather(response, self._max_body)
+            if body is not None:
+                response.headers["ETag"] = make_etag(body)
+        return conditionally(request.headers, response)

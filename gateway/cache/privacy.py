@@ -1,0 +1,51 @@
+"""Who may be given a stored answer.
+
+An answer to a request with a credential or a cookie belongs to that caller, unless the upstream marked it
+shareable. Such a caller is likewise never given a stranger's unmarked answer: it may be the signed-out one.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from gateway.cache.directives import Directives
+from gateway.http.message import Request, fingerprint
+
+EVERYONE = ""
+
+
+class Caller(NamedTuple):
+    key: str
+    only_authorization: bool
+    """Whether all that it carries is an `Authorization` field that the gateway did not check."""
+
+
+ANONYMOUS = Caller(EVERYONE, False)
+
+
+def caller_of(request: Request, credential_fields: Iterable[str]) -> Caller:
+    received, identity = request.received, request.identity
+    carried = [name for name in credential_fields if name in received and name != request.credential_field]
+    if identity is None and not carried:
+        return ANONYMOUS
+    parts = [part for name in carried for value in received.getall(name) for part in (name, value)]
+    if identity is not None:
+        parts += [identity.key, identity.credential, *identity.scopes]
+    return Caller(fingerprint(*parts), identity is None and carried == ["authorization"])
+
+
+def is_shared_with(caller: Caller, directives: Directives) -> bool:
+    """Whether this caller's answer may go to others, and theirs to this caller (RFC 9111 section 3.5)."""
+    if "private" in directives:
+        return False
+    if caller.key == EVERYONE or "public" in directives or "s-maxage" in directives:
+        return True
+    return caller.only_authorization and "must-revalidate" in directives
+
+
+def owner_of(caller: Caller, directives: Directives, keep_private: bool) -> str | None:
+    """Whose the answer is to be stored as, or None if it must not be stored."""
+    if is_shared_with(caller, directives):
+        return EVERYONE
+    if caller.key == EVERYONE or ("private" in directives and not keep_private):
+        return None
+    return caller.key

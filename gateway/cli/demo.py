@@ -1,0 +1,82 @@
+"""`gateway demo`: a plain API that knows nothing of keys, limits or ETags, and a gateway in front of it."""
+
+import json
+import socket
+from importlib.resources import files
+from pathlib import Path
+
+from aiohttp import web
+
+from gateway.cache.etag import make_etag
+from gateway.config.loader import load
+from gateway.server.gateway import Gateway
+from gateway.server.process import serve_until_stopped
+
+_BOOKS = [
+    {"id": 1, "title": "Frankenstein", "author": "Mary Shelley"},
+    {"id": 2, "title": "The Time Machine", "author": "H. G. Wells"},
+    {"id": 3, "title": "Flatland", "author": "Edwin Abbott"},
+]
+
+
+def _encoded(books: object) -> bytes:
+    return json.dumps(books).encode() + b"\n"
+
+
+async def _books(request: web.Request) -> web.Response:
+    words = request.query.get("q", "").lower()
+    found = [book for book in _BOOKS if words in str(book["title"]).lower()]
+    return web.Response(body=_encoded(found), content_type="application/json")
+
+
+def _preferably(port: int) -> str:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", port))
+        except OSError:
+            port = 0
+    return f"127.0.0.1:{port}"
+
+
+def _print_tour(gateway: Gateway) -> None:
+    url, key = f"http://{gateway.address}", "-H 'X-API-Key: demo-key'"
+    tour = f"""
+The demo is running. Try these in another terminal:
+
+  # 401: no key
+  curl -i {url}/books
+
+  # 200: with rate-limit fields and an ETag
+  curl -i {key} {url}/books
+
+  # 304: nothing has changed
+  curl -i {key} -H 'If-None-Match: {make_etag(_encoded(_BOOKS))}' {url}/books
+
+  # 429: the fourth search in a minute
+  curl -i {key} '{url}/search?q=time&try=[1-4]'
+
+  # 200: the metrics
+  curl -i http://{gateway.admin_address}/metrics
+
+Each request is logged below. Ctrl-C stops the demo.
+"""
+    print(tour, flush=True)
+
+
+async def demo(listen: str | None, admin: str | None) -> None:
+    api = web.Application()
+    api.add_routes([web.get("/books", _books), web.get("/search", _books)])
+    runner = web.AppRunner(api, access_log=None)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        variables = {
+            "LISTEN": listen or _preferably(8080),
+            "ADMIN": admin or _preferably(9901),
+            "UPSTREAM": f"http://127.0.0.1:{runner.addresses[0][1]}",
+        }
+        text = files("gateway.cli").joinpath("demo.yaml").read_bytes()
+        await serve_until_stopped(load(text, "demo.yaml", Path(), variables), _print_tour)
+    finally:
+        await runner.cleanup()

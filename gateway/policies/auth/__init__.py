@@ -1,0 +1,1 @@
+"""Authentication: the policy, and one file a method."""

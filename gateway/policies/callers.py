@@ -1,0 +1,53 @@
+"""`per`: who a request is counted against. Each answer is a fingerprint, so no client text reaches a key."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+from gateway.config.schema.limits import Per
+from gateway.http.addresses import address_group
+from gateway.http.errors import GatewayError
+from gateway.http.message import Request, fingerprint
+from gateway.http.target import decode
+
+IPV6_PREFIX = 64
+
+
+@lru_cache(maxsize=16_384)
+def _address_key(address: str, ipv6_prefix: int) -> str:
+    return fingerprint("address", address_group(address, ipv6_prefix))
+
+
+def caller_of(per: Per, ipv6_prefix: int = IPV6_PREFIX) -> Callable[[Request], str]:
+    def address(request: Request) -> str:
+        return _address_key(request.address, ipv6_prefix)
+
+    def consumer(request: Request) -> str:
+        return address(request) if request.identity is None else request.identity.key
+
+    def credential(request: Request) -> str:
+        return address(request) if request.identity is None else request.identity.credential
+
+    def everyone(request: Request) -> str:
+        return "global"
+
+    def header(request: Request) -> str:
+        # What the upstream will see; failing that, a credential that the gateway has removed.
+        values = request.headers.getall(per.name, None)
+        if values is None and request.credential_field == per.name.lower():
+            values = request.received.getall(per.name)
+        if values and len(values) > 1:
+            # A backend reads one of them, so a caller could dodge its bucket by varying the other.
+            raise GatewayError(400, f"Send at most one {per.name} field.")
+        return fingerprint("header", values[0]) if values and values[0] else address(request)
+
+    def claim(request: Request) -> str:
+        identity = request.identity
+        if identity is None or (value := identity.claims.get(per.name)) is None:
+            return address(request)
+        return fingerprint("claim", identity.realm, str(value))
+
+    def parameter(request: Request) -> str:
+        return fingerprint("param", decode(request.params[per.name].partition(";")[0]))
+
+    kinds = {"ip": address, "consumer": consumer, "credential": credential, "global": everyone}
+    return {**kinds, "header": header, "claim": claim, "param": parameter}[per.kind]

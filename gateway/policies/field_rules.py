@@ -1,0 +1,28 @@
+"""A route's `headers` rules."""
+
+from gateway.config.schema.routes import FieldRules
+from gateway.http.fields import backend_spelling
+from gateway.http.message import Request, Response
+from gateway.http.policy import Policy
+
+
+class RequestRules(Policy):
+    def __init__(self, rules: FieldRules) -> None:
+        self._dropped = frozenset(map(backend_spelling, (*rules.remove, *rules.set)))
+        self._set = rules.set
+
+    def on_request(self, request: Request) -> None:
+        headers = request.headers
+        for name in [name for name in headers if backend_spelling(name) in self._dropped]:
+            headers.popall(name, None)
+        headers.extend(self._set)
+
+
+class ResponseRules(Policy):
+    def __init__(self, rules: FieldRules) -> None:
+        self._rules = rules
+
+    def on_response(self, request: Request, response: Response) -> None:
+        for name in self._rules.remove:
+            response.headers.popall(name, None)
+        response.headers.update(self._rules.set)

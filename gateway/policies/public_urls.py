@@ -1,0 +1,93 @@
+"""`rewrite_urls`: turns the upstream's addresses in an answer into ones that the client can call."""
+
+import re
+from collections.abc import Sequence
+
+from gateway.config.schema.routes import Route
+from gateway.config.schema.values import BaseUrl
+from gateway.http.message import Request, Response
+from gateway.http.policy import Handler
+from gateway.http.target import raw_segments, split_after
+from gateway.policies.path import replacement_prefix
+
+_URL = re.compile(r"(?:(?:https?:)?//([^/?#{]*))?([^?#{]*)(.*)", re.IGNORECASE | re.DOTALL)
+# Quoted strings are matched only to be skipped: a title may hold angle brackets.
+_LINK_TARGET = re.compile(r'"(?:[^"\\]|\\.)*+"?|<([^<>]*+)>')
+
+
+def _without_default_port(authority: str) -> str:
+    return authority.lower().removesuffix(":80").removesuffix(":443")
+
+
+def _below(path: str, prefix: str) -> str | None:
+    """What follows `prefix`, if `path` starts with those whole segments."""
+    return path[len(prefix) :] if path == prefix or path.startswith(prefix + "/") else None
+
+
+class UrlMap:
+    """The reverse of the route's mapping, for one request."""
+
+    def __init__(self, route: Route, targets: Sequence[BaseUrl], request: Request) -> None:
+        self._request = request
+        self._own_hosts = {_without_default_port(target.authority) for target in targets}
+        if sent_host := request.headers.get("Host"):
+            self._own_hosts.add(_without_default_port(sent_host))
+        self._public_host = _without_default_port(request.public_host)
+        self._bases = sorted({target.path for target in targets}, key=len, reverse=True)
+        self._replaced = self._matched = ""
+        if route.strip_prefix or route.rewrite is not None:
+            matched, _ = split_after(request.path, len(route.segments))
+            self._matched = "".join(f"/{segment}" for segment in raw_segments(matched))
+            self._replaced = replacement_prefix(route, request).rstrip("/")
+
+    def public(self, url: str) -> str:
+        match = _URL.fullmatch(url)
+        assert match is not None
+        authority, path, tail = match.groups()
+        if authority is None:
+            mapped = self._public_path(path) if path.startswith("/") else None
+            # A path that began with two slashes would name a host.
+            return url if mapped is None or mapped.startswith(("//", "/\\")) else (mapped or "/") + tail
+        host = _without_default_port(authority)
+        if host not in self._own_hosts and host != self._public_host:
+            return url
+        mapped = self._public_path(path)
+        return self._request.origin + (path if mapped is None else mapped) + tail
+
+    def _public_path(self, path: str) -> str | None:
+        prefix = self._request.prefix
+        # A backend that was told X-Forwarded-Prefix may have put it in front already.
+        told = self._request.headers.get("X-Forwarded-Prefix")
+        if told and _below(path, told) is not None and not any(base and _below(path, base) for base in self._bases):
+            return path
+        for base in self._bases:
+            if (rest := _below(path, base + self._replaced)) is not None:
+                return prefix + self._matched + rest
+        for base in self._bases:
+            if (rest := _below(path, base)) is not None:
+                return prefix + rest
+        return None
+
+
+class PublicUrls:
+    def __init__(self, inner: Handler, route: Route, targets: Sequence[BaseUrl]) -> None:
+        self._inner = inner
+        self._route = route
+        self._targets = targets
+
+    async def handle(self, request: Request) -> Response:
+        response = await self._inner(request)
+        headers = response.headers
+        if "Location" in headers or "Link" in headers or "Content-Location" in headers:
+            urls = UrlMap(self._route, self._targets, request)
+            response.headers = type(headers)((name, _rewritten(name, value, urls)) for name, value in headers.items())
+        return response
+
+
+def _rewritten(name: str, value: str, urls: UrlMap) -> str:
+    match name.lower():
+        case "location" | "content-location":
+            return urls.public(value)
+        case "link":
+            return _LINK_TARGET.sub(lambda found: found[0] if found[1] is None else f"<{urls.public(found[1])}>", value)
+    return value

@@ -1,0 +1,64 @@
+"""The three styles of rate-limit field."""
+
+from collections.abc import Collection, Sequence
+from typing import TypeAlias
+
+from gateway.store.rules import Bucket, Standing
+
+# A limit's name, the rule that applied to this caller, and where that leaves them.
+Report: TypeAlias = tuple[str, Bucket, Standing]
+
+_NAMES = {
+    "x-ratelimit": tuple(f"X-RateLimit-{part}" for part in ("Limit", "Remaining", "Used", "Reset", "Resource")),
+    "ratelimit-epoch": ("RateLimit-Limit", "RateLimit-Remaining", "RateLimit-Reset"),
+    "ietf": ("RateLimit-Policy", "RateLimit"),
+}
+
+
+def whole_seconds(milliseconds: int) -> int:
+    return -(-milliseconds // 1000)
+
+
+def _tightness(report: Report) -> tuple[int, int, int]:
+    _, _, standing = report
+    return standing.remaining, -standing.retry_in, -standing.full_at
+
+
+class RateFields:
+    def __init__(self, styles: Collection[str]) -> None:
+        self.names = tuple(name for style in styles for name in _NAMES[style])
+        self._prefixed = "x-ratelimit" in styles
+        self._epoch = "ratelimit-epoch" in styles
+        self._ietf = "ietf" in styles
+
+    def describe(self, reports: Sequence[Report]) -> list[tuple[str, str]]:
+        name, bucket, standing = reports[0] if len(reports) == 1 else min(reports, key=_tightness)
+        limit, remaining, reset = (
+            str(bucket.burst),
+            str(standing.remaining),
+            str(whole_seconds(standing.full_at)),
+        )
+        fields = []
+        if self._prefixed:
+            fields += [
+                ("X-RateLimit-Limit", limit),
+                ("X-RateLimit-Remaining", remaining),
+                ("X-RateLimit-Used", str(bucket.burst - standing.remaining)),
+                ("X-RateLimit-Reset", reset),
+                ("X-RateLimit-Resource", name),
+            ]
+        if self._epoch:
+            fields += [
+                ("RateLimit-Limit", limit),
+                ("RateLimit-Remaining", remaining),
+                ("RateLimit-Reset", reset),
+            ]
+        if self._ietf:
+            policies, states = [], []
+            for name, bucket, standing in reports:
+                # The window is in whole seconds, so a rate such as 5/500ms is scaled to fit one.
+                window = whole_seconds(bucket.period)
+                policies.append(f'"{name}";q={bucket.count * window * 1000 // bucket.period};w={window}')
+                states.append(f'"{name}";r={standing.remaining};t={whole_seconds(standing.more_in)}')
+            fields += [("RateLimit-Policy", ", ".join(policies)), ("RateLimit", ", ".join(states))]
+        return fields

@@ -1,0 +1,1 @@
+"""The listeners and the life of the process."""

@@ -1,0 +1,346 @@
+"""The client side of the gateway, and the only module that knows aiohttp's internals.
+
+aiohttp accepts connections, parses requests and controls their flow. Its request loop is replaced here,
+because that loop makes a task, a request object and a writer for every request, and its writer adds
+and drops header bytes. `tests/server/test_aiohttp_internals.py` checks each internal that is leaned on.
+"""
+
+import asyncio
+import logging
+import socket
+import struct
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from time import time
+from typing import Any, TypeAlias
+
+from aiohttp import HttpVersion10, HttpVersion11, StreamReader, web
+from aiohttp.http import RawRequestMessage
+from aiohttp.http_exceptions import LineTooLong
+from aiohttp.streams import EMPTY_PAYLOAD
+from aiohttp.web_protocol import RequestHandler, _ErrInfo
+from multidict import CIMultiDict
+
+from gateway.config.schema.root import Bounds
+from gateway.http.addresses import canonical_address
+from gateway.http.alarm import Alarm
+from gateway.http.bodies import chunk
+from gateway.http.dates import format_date
+from gateway.http.errors import REASONS, GatewayError
+from gateway.http.fields import serialize
+from gateway.http.message import Request, Response, Stream
+from gateway.http.target import split_target
+from gateway.server.upload import TunnelFeed, Upload
+
+Serve: TypeAlias = Callable[[Request, GatewayError | None], Awaitable[None]]
+
+_READ_BUFFER = 128 * 1024
+# Closing with unread input sends a reset, which can destroy the answer before the client has read it.
+_LINGER_SECONDS = 10.0
+# While draining, a request that was already on its way along an idle connection is still served.
+_DRAIN_IDLE_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
+
+
+class Edge(web.Server):
+    def __init__(self, serve: Serve, bounds: Bounds) -> None:
+        super().__init__(_unused_handler, handler_cancellation=True)
+        self.serve = serve
+        self.bounds = bounds
+        self.draining = False
+
+    def __call__(self) -> "ClientConnection":
+        return ClientConnection(self, self._loop, crowded=len(self._connections) >= self.bounds.connections)
+
+    async def drain(self) -> None:
+        """Lets requests in flight finish, up to the deadline. The listener must be closed already."""
+        self.draining = True
+        for connection in self.connections:
+            assert isinstance(connection, ClientConnection)
+            connection.hurry()
+        deadline = self._loop.time() + self.bounds.drain_timeout
+        while self._connections and self._loop.time() < deadline:  # noqa: ASYNC110 - aiohttp has no event for it
+            await asyncio.sleep(0.01)
+        tasks = [task for connection in self.connections if (task := connection._task_handler)]
+        for transport in list(self._connections.values()):
+            transport.abort()
+        if tasks:
+            await asyncio.wait(tasks, timeout=_DRAIN_IDLE_SECONDS)
+        await asyncio.sleep(0)
+
+
+async def _unused_handler(request: web.BaseRequest) -> web.StreamResponse:
+    raise AssertionError("ClientConnection.start does not call aiohttp's handler")
+
+
+class ClientConnection(RequestHandler):
+    def __init__(self, edge: Edge, loop: asyncio.AbstractEventLoop, crowded: bool) -> None:
+        self._bounds = bounds = edge.bounds
+        # A parse error tells which limit was passed only by its size, so the two must differ.
+        self._field_limit = bounds.head + (bounds.head == bounds.target)
+        super().__init__(
+            edge,
+            loop=loop,
+            keepalive_timeout=0,
+            access_log=None,  # type: ignore[arg-type]
+            max_line_size=bounds.target,
+            max_field_size=self._field_limit,
+            max_headers=bounds.fields,
+            read_bufsize=_READ_BUFFER,
+            auto_decompress=False,
+        )
+        self.address = ""
+        self.scheme = "http"
+        self._edge = edge
+        self._crowded = crowded
+        self._alarm = Alarm(loop, self._timed_out)
+        self._socket: asyncio.Transport | None = None  # unlike `transport`, still here while closing
+        self._payload: StreamReader = EMPTY_PAYLOAD
+        self._bytes_in = 0
+        self._head_begun = self._may_inform = self._reusable = self._input_left = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        peer = transport.get_extra_info("peername")
+        self.address = (canonical_address(peer[0]) if peer else None) or "unknown"
+        self.scheme = "https" if transport.get_extra_info("sslcontext") else "http"
+        super().connection_made(transport)
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self._alarm.dispose()
+        self._socket = None
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        self._bytes_in += len(data)
+        super().data_received(data)
+        if self._messages:
+            if self._payload is not EMPTY_PAYLOAD:
+                self._fail_broken_body()
+        elif self._waiter is not None and data.strip():
+            if self._bytes_in > self._bounds.head + self._bounds.target:
+                self._interrupt(_head_too_large())
+            elif not self._head_begun:
+                self._head_begun = True
+                self._alarm.set(self._bounds.head_timeout)
+
+    def hurry(self) -> None:
+        if self._waiter is not None and not self._head_begun:
+            self._alarm.set(_DRAIN_IDLE_SECONDS)
+
+    async def start(self) -> None:
+        self._socket = self.transport
+        messages, edge, loop = self._messages, self._edge, self._loop
+        try:
+            while True:
+                if messages:
+                    await asyncio.sleep(0)  # a client that pipelines takes its turn like the rest
+                else:
+                    self._bytes_in = 0
+                    self._alarm.set(
+                        _DRAIN_IDLE_SECONDS if edge.draining or self._crowded else self._bounds.idle_timeout
+                    )
+                    self._waiter = loop.create_future()
+                    await self._waiter
+                    self._waiter = None
+                    self._head_begun = False
+                    self._alarm.clear()
+                message, self._payload = messages.popleft()
+                if self._parser is None:
+                    return
+                self._parser.message_consumed()
+                if self._buffer_paused and len(messages) <= self._msg_queue_resume_size:
+                    self._resume_reading_if_drained()
+                await edge.serve(*self._read(message))
+                if not self._reusable:
+                    return
+        except Exception:
+            log.exception("a client connection failed")
+        finally:
+            self._waiter = self._task_handler = None
+            self._hang_up()
+
+    def _read(self, message: RawRequestMessage | _ErrInfo) -> tuple[Request, GatewayError | None]:
+        """The gateway's own request, and the error to answer it with if it cannot be served."""
+        if isinstance(message, _ErrInfo):
+            self._reusable, self._input_left = False, True
+            return Request(self, "-", "", "", "1.1", CIMultiDict()), self._parse_error(message.exc)
+        version = "1.1" if message.version is HttpVersion11 else "1.0"
+        request = Request(self, message.method, "", "", version, message.headers)
+        self._may_inform = message.version is HttpVersion11
+        # aiohttp's parser leaks a chunked request's last trailer into the next request, and loses the
+        # bytes that follow an upgrade request. Neither connection is used again.
+        self._reusable = not (message.should_close or message.chunked or message.upgrade)
+        try:
+            authority, request.path, request.query = split_target(message.path)
+            request.upstream_path = request.path
+            if authority is not None:
+                request.host = authority
+            if self._payload is not EMPTY_PAYLOAD or message.upgrade or not self._may_inform:
+                self._read_framing(message, request)
+            if self._bytes_in > self._bounds.head and _field_bytes(message) > self._bounds.head:
+                raise _head_too_large()
+            if self._crowded:
+                raise GatewayError(503, "The gateway has too many connections.", fields=[("Retry-After", "1")])
+        except GatewayError as error:
+            self._reusable, self._input_left = False, True
+            return request, error
+        return request, None
+
+    def _read_framing(self, message: RawRequestMessage, request: Request) -> None:
+        received, payload = message.headers, self._payload
+        if message.version not in (HttpVersion10, HttpVersion11):
+            raise GatewayError(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
+        coding = received.get("Transfer-Encoding")
+        if coding is not None and (coding.lower() != "chunked" or message.version == HttpVersion10):
+            raise GatewayError(400, "The only transfer coding accepted is chunked, over HTTP/1.1.")
+        if payload is EMPTY_PAYLOAD:
+            offered = self._upgraded and len(self._messages) == 0
+            request.websocket = offered and self._may_inform and message.method == "GET"
+        elif payload.is_eof() and not message.chunked:
+            request.body = payload.read_nowait()
+        else:
+            length = None if message.chunked else int(received["Content-Length"])
+            expects = received.get("Expect", "").lower() == "100-continue"
+            request.body = Upload(payload, length, request, expects)
+            self._fail_broken_body()
+
+    def _parse_error(self, error: BaseException) -> GatewayError:
+        """aiohttp's own text is not used: it repeats the input, which may hold a credential."""
+        if isinstance(error, GatewayError):
+            return error
+        if isinstance(error, LineTooLong) and error.args[1] != self._field_limit:
+            return GatewayError(414, "The request target is too long.")
+        if isinstance(error, LineTooLong) or error.args == ("Too many headers received",):
+            return _head_too_large()
+        return GatewayError(400, "The request is not valid HTTP/1.1.")
+
+    def _fail_broken_body(self) -> None:
+        """The parser reports a bad chunk as a new message, and would leave the body's reader waiting."""
+        if self._messages and isinstance(self._messages[-1][0], _ErrInfo) and not self._payload.is_eof():
+            self._payload.set_exception(GatewayError(400, "The request body is malformed."))
+
+    def _interrupt(self, error: GatewayError) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._messages.append((_ErrInfo(error.status, error, error.detail), EMPTY_PAYLOAD))
+            self._waiter.set_result(None)
+
+    def _timed_out(self) -> None:
+        if self._waiter is None:
+            if self._socket is not None:
+                self._socket.abort()
+        elif self._head_begun:
+            self._interrupt(GatewayError(408, "The request head took too long to arrive."))
+        else:
+            self._waiter.cancel()
+
+    def _hang_up(self) -> None:
+        transport = self._socket
+        if transport is None or transport.is_closing():
+            return
+        self._close = True  # aiohttp now discards what arrives
+        self._alarm.set(_LINGER_SECONDS)
+        if (self._input_left or self._messages or not self._payload.is_eof()) and transport.can_write_eof():
+            transport.resume_reading()
+            transport.write_eof()
+        else:
+            transport.close()
+
+    def inform(self, response: Response) -> None:
+        if self._may_inform and self.transport is not None and not self._paused:
+            self.transport.write(serialize(_status_line(response), response.headers))
+
+    def send(self, request: Request, response: Response) -> Awaitable[None] | None:
+        headers, body, status = response.headers, response.body, response.status
+        self._may_inform = False
+        chunked = False
+        if status in (101, 204):
+            headers.popall("Content-Length", None)
+        if request.method == "HEAD" or status in (204, 304):
+            response.close()
+            body = b""
+        elif (length := len(body) if isinstance(body, bytes) else body.length) is not None:
+            headers["Content-Length"] = str(length)
+        elif request.version == "1.1" and status != 101:
+            headers.popall("Content-Length", None)
+            headers["Transfer-Encoding"] = "chunked"
+            chunked = True
+        else:
+            self._reusable = False
+        if "Date" not in headers:
+            headers["Date"] = format_date(int(time()))
+        if self._edge.draining or (self._payload is not EMPTY_PAYLOAD and not self._payload.is_eof()):
+            self._reusable = False
+        if status == 101:
+            headers.update(Connection="Upgrade", Upgrade="websocket")
+        elif not self._reusable:
+            headers["Connection"] = "close"
+        elif request.version == "1.0":
+            headers["Connection"] = "keep-alive"
+
+        head = serialize(_status_line(response), headers)
+        transport = self.transport
+        if transport is None or transport.is_closing():
+            raise asyncio.CancelledError
+        if not isinstance(body, bytes):
+            transport.write(head)
+            return self._send_stream(transport, request, response, body, chunked)
+        transport.write(head + body)
+        request.bytes_sent = len(body)
+        return self._until_drained(transport, request) if self._paused else None
+
+    async def _send_stream(
+        self, transport: asyncio.Transport, request: Request, response: Response, body: Stream, chunked: bool
+    ) -> None:
+        if response.tunnel is not None:
+            feed: Any = TunnelFeed(StreamReader(self, _READ_BUFFER, loop=self._loop))
+            self.set_parser(feed)
+            response.tunnel(feed)
+        try:
+            while not transport.is_closing():
+                piece = await body.read()
+                if (piece or chunked) and not transport.is_closing():
+                    transport.write(chunk(piece) if chunked else piece)
+                    request.bytes_sent += len(piece)
+                if self._paused:
+                    await self._until_drained(transport, request)
+                if not piece:
+                    return
+        except Exception:
+            self._reusable = False
+            if not chunked and body.length is None and response.tunnel is None:
+                _reset(transport)  # with no framing, an orderly close would look like a whole body
+            raise
+
+    async def _until_drained(self, transport: asyncio.Transport, request: Request) -> None:
+        while self._paused:
+            unsent = transport.get_write_buffer_size()
+            try:
+                async with asyncio.timeout(request.stall_timeout):
+                    await self._drain_helper()
+            except TimeoutError:
+                self._drain_waiter = None
+                if transport.get_write_buffer_size() >= unsent:
+                    self._reusable = False
+                    _reset(transport)
+                    raise GatewayError(408, "The client stopped reading.") from None
+            except ConnectionError:
+                raise asyncio.CancelledError from None
+
+
+def _status_line(response: Response) -> str:
+    return f"HTTP/1.1 {response.status} {response.reason or REASONS.get(response.status, '')}"
+
+
+def _field_bytes(message: RawRequestMessage) -> int:
+    return sum(len(name) + len(value) + 4 for name, value in message.raw_headers)
+
+
+def _head_too_large() -> GatewayError:
+    return GatewayError(431, "The request's header fields are too large or too many.")
+
+
+def _reset(transport: asyncio.Transport) -> None:
+    with suppress(OSError, AttributeError):
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()

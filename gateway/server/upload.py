@@ -1,0 +1,60 @@
+"""What a client sends after the head: a request body, or its half of a tunnel."""
+
+import asyncio
+
+from aiohttp import StreamReader
+
+from gateway.http.errors import GatewayError, body_too_large
+from gateway.http.message import Request, Response
+
+
+class Upload:
+    def __init__(self, payload: StreamReader, length: int | None, request: Request, expects_continue: bool) -> None:
+        self.length = length
+        self._payload = payload
+        self._request = request
+        self._expects_continue = expects_continue
+        self._bytes_read = 0
+
+    async def read(self) -> bytes:
+        request, payload = self._request, self._payload
+        if self._expects_continue:
+            # Not before now, so that a request which is refused never has its body asked for.
+            self._expects_continue = False
+            request.client.inform(Response(100))
+        piece = payload.read_nowait()
+        if not piece and not payload.is_eof():
+            try:
+                async with asyncio.timeout(request.stall_timeout):
+                    piece = await payload.readany()
+            except TimeoutError:
+                raise GatewayError(408, "The request body stalled.") from None
+        self._bytes_read += len(piece)
+        if self._bytes_read > request.max_body:
+            raise body_too_large(request.max_body)
+        return piece
+
+    def close(self) -> None:
+        """The edge deals with whatever was not read."""
+
+
+class TunnelFeed:
+    """A parser to aiohttp, and a stream to the upstream. The upstream's side times the silence."""
+
+    length = None
+
+    def __init__(self, buffer: StreamReader) -> None:
+        self._buffer = buffer
+
+    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
+        self._buffer.feed_data(data)
+        return False, b""
+
+    def feed_eof(self) -> None:
+        self._buffer.feed_eof()
+
+    async def read(self) -> bytes:
+        return await self._buffer.readany()
+
+    def close(self) -> None:
+        """The tunnel ends with its connection."""

@@ -1,0 +1,60 @@
+"""A response body on its way from the upstream."""
+
+import asyncio
+from typing import Protocol
+
+from gateway.http.errors import GatewayError
+
+_HIGH_WATER = 256 * 1024
+
+
+class Source(Protocol):
+    def pause(self) -> None: ...
+    def want_more(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+class Download:
+    """Lets go of its source when the body ends, because the connection may be serving another request by then."""
+
+    __slots__ = ("_error", "_pieces", "_size", "_source", "length", "waiter")
+
+    def __init__(self, source: Source, length: int | None) -> None:
+        self.length = length
+        self.waiter: asyncio.Future[None] | None = None
+        self._source: Source | None = source
+        self._pieces: list[bytes] = []
+        self._size = 0
+        self._error: GatewayError | None = None
+
+    def feed(self, piece: bytes) -> None:
+        self._pieces.append(piece)
+        self._size += len(piece)
+        if self._size > _HIGH_WATER and self._source is not None:
+            self._source.pause()
+        self._wake()
+
+    def end(self, error: GatewayError | None = None) -> None:
+        self._source, self._error = None, error
+        self._wake()
+
+    async def read(self) -> bytes:
+        while not self._pieces and self._source is not None:
+            self.waiter = asyncio.get_running_loop().create_future()
+            self._source.want_more()
+            await self.waiter
+        if not self._pieces and self._error is not None:
+            raise self._error
+        data = b"".join(self._pieces)
+        self._pieces.clear()
+        self._size = 0
+        return data
+
+    def close(self) -> None:
+        if self._source is not None:
+            self._source.abort()
+
+    def _wake(self) -> None:
+        waiter, self.waiter = self.waiter, None
+        if waiter is not None and not waiter.done():
+            waiter.set_result(None)

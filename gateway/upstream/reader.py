@@ -1,0 +1,130 @@
+"""Reads one response at a time with httptools, and says exactly where it ends."""
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+from multidict import CIMultiDict
+
+from gateway.http.fields import HOP_BY_HOP, Fields, tokens
+from gateway.http.message import Response
+
+
+class BadResponseError(Exception):
+    pass
+
+
+class ResponseReader:
+    """`feed` leaves what it found in `interim`, `response`, `pieces` and `complete`."""
+
+    def __init__(self, max_head: int) -> None:
+        self._max_head = max_head
+        self._parser: HttpResponseParser | None = HttpResponseParser(self)
+        self._fields: list[tuple[str, str]] = []
+        self._hop_fields: list[tuple[str, str]] = []
+        self._reason = b""
+        self.interim: list[Response] = []
+        self.pieces: list[bytes] = []
+        self.length: int | None = None
+        self.until_close = False
+        self.reusable = False
+        self.expect(head_only=False)
+
+    def expect(self, head_only: bool) -> None:
+        self._head_only = head_only
+        self.head_bytes = 0
+        self.response: Response | None = None
+        self.complete = False
+
+    def dispose(self) -> None:
+        """Breaks the cycle between this reader and its parser."""
+        self._parser = None
+
+    def feed(self, data: bytes) -> None:
+        if self._parser is None:  # a tunnel
+            self.pieces.append(data)
+            return
+        in_head = self.response is None
+        try:
+            self._parser.feed_data(data)
+        except HttpParserUpgrade as upgrade:
+            if self.response is None or self.response.status != 101:
+                raise BadResponseError("an upgrade without a 101") from None
+            self._parser = None
+            self.complete, self.reusable, self.until_close = False, False, True
+            self.pieces += filter(None, [data[upgrade.args[0] :]])
+        except HttpParserError as error:
+            if not self.complete:
+                cause = error.__context__ if isinstance(error.__context__, BadResponseError) else error
+                raise BadResponseError(str(cause)) from None
+            self.reusable = False
+        if not self.pieces and not self.complete:
+            # httptools has no limit of its own, on the head or on trailers.
+            self.head_bytes += len(data)
+        elif in_head:
+            self.head_bytes += len(data) - sum(map(len, self.pieces)) if self.length is not None else 1
+        else:
+            self.head_bytes = 1
+        if self.head_bytes > self._max_head:
+            raise BadResponseError("the head is larger than bounds.head")
+        if self._head_only and self.complete:
+            # The parser cannot be told about HEAD, and would take the next response for this one's body.
+            self._parser = HttpResponseParser(self)
+
+    def on_message_begin(self) -> None:
+        if self.complete:
+            raise BadResponseError("a second response")
+        self._fields.clear()
+        self._hop_fields.clear()
+        self._reason = b""
+
+    def on_status(self, reason: bytes) -> None:
+        self._reason += reason
+
+    def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
+        name = raw_name.decode()
+        value = raw_value.rstrip(b" \t").decode("utf-8", "surrogateescape")
+        (self._hop_fields if name.lower() in HOP_BY_HOP else self._fields).append((name, value))
+
+    def on_headers_complete(self) -> None:
+        assert self._parser is not None
+        status = self._parser.get_status_code()
+        if status < 100:
+            raise BadResponseError("a status below 100")
+        # A copy: trailers arrive through on_header too, and must stay out of the head.
+        fields: Fields = CIMultiDict(self._fields)
+        declared = fields.get("Content-Length")
+        chunked = self._read_hop_fields(fields, status)
+        response = Response(status, fields, b"", self._reason.decode("utf-8", "surrogateescape"))
+        if status < 200 and status != 101:
+            self.interim.append(response)
+            return
+        self.response = response
+        self.reusable = self._parser.should_keep_alive()
+        self.length = None if declared is None or status == 101 else int(declared)
+        self.until_close = declared is None and not chunked
+        self.complete = status != 101 and (self._head_only or status in (204, 304))
+        if status == 204 and (self.length or chunked):
+            self.reusable = False  # a body may be on its way regardless
+
+    def _read_hop_fields(self, fields: Fields, status: int) -> bool:
+        """Applies the connection's own fields, and says whether the body is chunked."""
+        chunked = False
+        for name, value in self._hop_fields:
+            name = name.lower()
+            if name == "connection":
+                if value != "keep-alive":
+                    for nominated in tokens(value):
+                        fields.popall(nominated, None)
+            elif name == "transfer-encoding":
+                if chunked or value.lower() != "chunked":
+                    raise BadResponseError("a transfer coding other than chunked")
+                chunked = True
+            elif name == "upgrade" and status == 101 and value.lower() != "websocket":
+                raise BadResponseError("an upgrade to something other than WebSocket")
+        return chunked
+
+    def on_body(self, piece: bytes) -> None:
+        if self.complete or self.response is None:
+            raise BadResponseError("a body where none belongs")
+        self.pieces.append(piece)
+
+    def on_message_complete(self) -> None:
+        self.complete = self.response is not None

@@ -1,0 +1,87 @@
+"""Nobody gets an answer made for someone else."""
+
+from itertools import count
+
+import pytest
+
+from tests.harness.tokens import bearer
+from tests.harness.wire import answer
+
+CALLERS = """
+    consumers: {acme: {keys: a}, bolt: {keys: b}}
+    auth:
+      keys: {type: api_key}
+      users: {type: jwt, algorithms: HS256, secret: "${SECRET}"}
+"""
+SIGNED_IN = "auth: [keys, users, anonymous], "
+PAIRS = {
+    "keys": (SIGNED_IN, {"X-API-Key": "a"}, {"X-API-Key": "b"}),
+    "issuers": (SIGNED_IN, bearer(iss="one"), bearer(iss="two")),
+    "scopes": (SIGNED_IN, bearer(scope="admin"), bearer()),
+    "key and cookies": (SIGNED_IN, {"X-API-Key": "a", "Cookie": "s=1"}, {"X-API-Key": "a", "Cookie": "s=2"}),
+    "cookies": ("", {"Cookie": "s=1"}, {"Cookie": "s=2"}),
+    "unchecked keys": ("", {"X-API-Key": "x"}, {"X-API-Key": "y"}),
+    "unchecked authorization": ("", {"Authorization": "Basic x"}, {"Authorization": "Basic y"}),
+}
+
+
+async def fetches(serve, upstream, route, headers, callers):
+    """For each call, the number of the upstream answer that it got."""
+    numbers = count(1)
+    upstream.reply = lambda request: answer(headers=headers, body=b"%d" % next(numbers))
+    gateway = await serve(CALLERS, route)
+    return [int((await gateway.get(headers=caller)).body) for caller in callers]
+
+
+@pytest.mark.parametrize("pair", PAIRS)
+@pytest.mark.parametrize(
+    ("cache", "control", "expected"),
+    [
+        ("{}", "max-age=60", [1, 2, 3, 1, 2, 3]),
+        ("{ttl: 1m}", "", [1, 2, 3, 1, 2, 3]),
+        ("{}", "public, max-age=60", [1] * 6),
+        ("{}", "s-maxage=60", [1] * 6),
+        ("{}", "private, max-age=60", [1, 2, 3, 4, 5, 6]),
+        ("{private: true}", "private, max-age=60", [1, 2, 3, 1, 4, 3]),
+        ("{private: true}", "public, private, s-maxage=60", [1, 2, 3, 1, 4, 3]),
+    ],
+)
+async def test_who_shares(serve, upstream, pair, cache, control, expected):
+    route, one, other = PAIRS[pair]
+    headers = {"Cache-Control": control}
+    assert await fetches(serve, upstream, f"{route}cache: {cache}", headers, [one, {}, other] * 2) == expected
+
+
+@pytest.mark.parametrize("pair", PAIRS)
+async def test_must_revalidate_shares_only_an_authorization_that_passed_through(serve, upstream, pair):
+    route, one, other = PAIRS[pair]
+    got = await fetches(
+        serve, upstream, f"{route}cache: {{}}", {"Cache-Control": "max-age=60, must-revalidate"}, [one, other]
+    )
+    assert got == ([1, 1] if pair == "unchecked authorization" else [1, 2])
+
+
+@pytest.mark.parametrize("field", ["Authorization", "X-API-Key", "X-Consumer-Id"])
+async def test_vary_sees_a_credential_that_the_gateway_removed(serve, upstream, field):
+    route, one, other = PAIRS["keys"]
+    headers = {"Cache-Control": "public, max-age=60", "Vary": field}
+    assert await fetches(serve, upstream, f"{route}cache: {{}}", headers, [one, other, {}] * 2) == [1, 2, 3] * 2
+
+
+async def test_a_cookie_is_set_only_for_the_caller_that_it_was_made_for(serve, upstream):
+    upstream.reply = answer(headers={"Cache-Control": "public, max-age=60", "ETag": '"a"', "Set-Cookie": "s=1"})
+    gateway = await serve(route="cache: {}")
+    cookies = [(await gateway.get())["Set-Cookie"] for _ in range(2)]
+    upstream.reply = answer(304, {"Set-Cookie": "s=2"})
+    cookies += [(await gateway.get(headers=headers))["Set-Cookie"] for headers in ({"Cache-Control": "no-cache"}, {})]
+    assert (cookies, len(upstream.requests)) == (["s=1", None, "s=2", None], 2)
+
+
+async def test_a_304_that_turns_an_answer_private_ends_its_sharing(serve, upstream):
+    upstream.reply = answer(headers={"Cache-Control": "public, max-age=0", "ETag": '"a"'})
+    gateway = await serve(route="cache: {}")
+    await gateway.get()
+    upstream.reply = answer(304, {"Cache-Control": "private, max-age=60", "X-Balance": "9"})
+    assert (await gateway.get(headers={"Cookie": "s=1"}))["X-Balance"] == "9"
+    upstream.reply = answer()
+    assert (await gateway.get())["X-Balance"] is None

@@ -1,0 +1,111 @@
+import gc
+import logging
+import uuid
+from contextlib import AsyncExitStack
+from textwrap import dedent
+
+import hypothesis
+import pytest
+import uvloop
+
+from gateway.config.loader import load
+from gateway.server.gateway import Gateway
+from gateway.telemetry.metrics import Metrics
+from tests.harness.programs import RedisServer
+from tests.harness.running import Running
+from tests.harness.tokens import SECRET
+from tests.harness.upstream import ScriptedUpstream
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(autouse=True)
+def no_stray_errors(caplog, request):
+    """An exception that the gateway only logged still fails the test."""
+    yield
+    gc.collect(1)
+    records = [record for phase in ("call", "teardown") for record in caplog.get_records(phase)]
+    stray = [r for r in records if r.levelno >= logging.ERROR and (r.exc_info or " raised " in r.getMessage())]
+    assert not stray or request.node.get_closest_marker("logs_an_exception"), [r.getMessage() for r in stray]
+
+
+@pytest.fixture
+async def stack():
+    async with AsyncExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def new_upstream(stack):
+    async def start(**options):
+        upstream = await ScriptedUpstream().start(**options)
+        stack.push_async_callback(upstream.stop)
+        return upstream
+
+    return start
+
+
+@pytest.fixture
+async def upstream(new_upstream):
+    return await new_upstream()
+
+
+@pytest.fixture
+def serve(stack, upstream, tmp_path):
+    """Starts a gateway. `route` holds the keys of its one route, where `text` has no `routes`."""
+
+    async def start(text="", route="", **variables):
+        text = dedent(text)
+        if "routes:" not in text:
+            text += f"\nroutes: [{{path: /, name: api, {route}}}]"
+        if "defaults:" not in text:
+            text += '\ndefaults: {upstream: "${UPSTREAM}"}'
+        if "admin:" not in text:
+            text += "\nadmin: {listen: 127.0.0.1:0}"
+        text += "\nlisten: 127.0.0.1:0"
+        variables = {"UPSTREAM": upstream.url, "SECRET": SECRET, **variables}
+        gateway = Gateway(load(text.encode(), "test.yaml", tmp_path, variables), Metrics())
+        await stack.enter_async_context(gateway)
+        running = Running(gateway.address.port, gateway.admin_address.port, stack)
+        running.gateway = gateway
+        return running
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def shared_redis(tmp_path_factory):
+    server = RedisServer(tmp_path_factory.mktemp("redis")).start()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def new_redis(tmp_path):
+    """Starts servers that the test may break."""
+    servers = []
+
+    def start(*options):
+        servers.append(RedisServer(tmp_path, *options).start())
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.stop()
+
+
+@pytest.fixture
+def with_redis(shared_redis):
+    """A `redis` section with keys of its own, and a deadline that a busy machine will not trip."""
+    return f"\nredis: {{url: '{shared_redis.url}', prefix: t{uuid.uuid4().hex}, on_failure: deny, timeout: 5s}}\n"
+
+
+@pytest.fixture(params=["memory", "redis"])
+def serve_on_each_store(request, serve):
+    section = request.getfixturevalue("with_redis") if request.param == "redis" else ""
+    return lambda text="", route="", **variables: serve(dedent(text) + section, route, **variables)
