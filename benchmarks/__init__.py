@@ -1,0 +1,1 @@
+"""`make bench`: the gateway beside Caddy and nginx, one core each. docs/performance.md has the method."""

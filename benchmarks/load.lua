@@ -1,0 +1,22 @@
+-- wrk's script. Its one argument is a file of ready requests, separated by NUL, which are sent in turn.
+local requests, position = {}, 0
+
+function init(arguments)
+  for request in assert(io.open(arguments[1], "rb")):read("*a"):gmatch("[^%z]+") do
+    requests[#requests + 1] = request
+  end
+end
+
+function request()
+  position = position % #requests + 1
+  return requests[position]
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  io.write(string.format(
+    '\n{"requests": %d, "microseconds": %d, "errors": %d, "p50": %d, "p99": %d}\n',
+    summary.requests, summary.duration,
+    errors.connect + errors.read + errors.write + errors.status + errors.timeout,
+    latency:percentile(50), latency:percentile(99)))
+end
