@@ -6,7 +6,7 @@ from dataclasses import astuple
 from pathlib import Path
 from statistics import median
 
-from benchmarks.measure import Figures, measure
+from benchmarks.measure import Contestant, Figures
 from benchmarks.processes import BenchmarkError
 from benchmarks.rig import Rig
 from benchmarks.scenarios import BASELINE, SCENARIOS, Scenario
@@ -16,12 +16,12 @@ def _run(scenarios: list[Scenario], rounds: int, seconds: int) -> dict[str, list
     results: dict[str, list[Figures]] = {scenario.name: [] for scenario in scenarios}
     with ExitStack() as stack:
         rig = Rig(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gateway-bench-"))), stack)
-        # Interleaved, so that a machine whose speed drifts treats every proxy alike.
+        contestants = {scenario.name: Contestant(rig, scenario, stack) for scenario in scenarios}
+        # Many short turns, so that a machine whose speed drifts treats every proxy alike.
         for number in range(1, rounds + 1):
-            for scenario in scenarios:
-                figures = measure(rig, scenario, seconds)
-                results[scenario.name].append(figures)
-                print(f"round {number}: {scenario.name}: {figures.per_second:,.0f} a second", file=sys.stderr)
+            print(f"round {number} of {rounds}", file=sys.stderr)
+            for name, contestant in contestants.items():
+                results[name].append(contestant.measure(seconds))
     return results
 
 
@@ -47,8 +47,8 @@ def _report(scenarios: list[Scenario], results: dict[str, list[Figures]]) -> boo
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("--rounds", type=int, default=3, choices=range(1, 21), metavar="N")
-    parser.add_argument("--seconds", type=int, default=5, choices=range(1, 3601), metavar="N", help="of each round")
+    parser.add_argument("--rounds", type=int, default=11, choices=range(1, 101), metavar="N")
+    parser.add_argument("--seconds", type=int, default=2, choices=range(1, 3601), metavar="N", help="of each round")
     parser.add_argument("--only", default="", metavar="TEXT", help="the scenarios with this in their name, and Caddy")
     arguments = parser.parse_args()
     scenarios = [scenario for scenario in SCENARIOS if arguments.only in scenario.name or scenario is BASELINE]

@@ -1,8 +1,8 @@
-"""One round of one scenario."""
+"""One scenario under load."""
 
 import json
 import subprocess
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
@@ -24,21 +24,29 @@ class Figures:
     megabytes: float
 
 
-def measure(rig: Rig, scenario: Scenario, seconds: int) -> Figures:
-    port = free_port()
-    requests = scenario.requests(rig.secret)
-    script = rig.folder / "requests"
-    script.write_text("\0".join(_request(scenario.path, fields) for fields in requests), newline="")
-    with rig.proxy(scenario.config, port) as proxy:
-        _load(rig, scenario, port, script, _WARM_UP_SECONDS)
-        before = proxy.cpu_seconds()
-        result = _load(rig, scenario, port, script, seconds)
-        cpu, megabytes = proxy.cpu_seconds() - before, proxy.memory_megabytes()
-        _check_answer(scenario, port, requests[0])
-    count = result["requests"]
-    return Figures(
-        count / result["microseconds"] * 1e6, cpu / count * 1e6, result["p50"] / 1000, result["p99"] / 1000, megabytes
-    )
+class Contestant:
+    """A scenario's proxy, started and warm. It idles between its rounds."""
+
+    def __init__(self, rig: Rig, scenario: Scenario, stack: ExitStack) -> None:
+        self._rig, self._scenario, self._port = rig, scenario, free_port()
+        self._requests = scenario.requests(rig.secret)
+        self._script = rig.folder / f"{self._port}-requests"
+        self._script.write_text("\0".join(_request(scenario.path, fields) for fields in self._requests), newline="")
+        self.process = stack.enter_context(rig.proxy(scenario.config, self._port))
+        self.measure(_WARM_UP_SECONDS)
+
+    def measure(self, seconds: int) -> Figures:
+        before = self.process.cpu_seconds()
+        result = _load(self._rig, self._scenario, self._port, self._script, seconds)
+        cpu, count = self.process.cpu_seconds() - before, result["requests"]
+        _check_answer(self._scenario, self._port, self._requests[0])
+        return Figures(
+            count / result["microseconds"] * 1e6,
+            cpu / count * 1e6,
+            result["p50"] / 1000,
+            result["p99"] / 1000,
+            self.process.memory_megabytes(),
+        )
 
 
 def _request(path: str, fields: dict[str, str]) -> str:
