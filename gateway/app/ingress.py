@@ -8,16 +8,15 @@ from itertools import count
 
 from gateway.config.schema.values import BaseUrl
 from gateway.http.addresses import Networks, canonical_address
-from gateway.http.fields import HOP_BY_HOP, Fields, combined, tokens
+from gateway.http.fields import HOP_BY_HOP, Fields, NameFilter, combined, tokens
 from gateway.http.message import Request
 from gateway.http.target import host_name
 
 # CGI-style backends read any punctuation in a name as a dash.
 _DASH = r"[\W_]"
-_STRIPPED = re.compile(
+_STRIPPED = NameFilter(
     rf"x{_DASH}(?:consumer{_DASH}|forwarded{_DASH}|real{_DASH}ip$|request{_DASH}id$)"
-    rf"|(?:forwarded|proxy|expect|via|content{_DASH}length|{'|'.join(HOP_BY_HOP).replace('-', _DASH)})$",
-    re.ASCII | re.IGNORECASE,
+    rf"|(?:forwarded|proxy|expect|via|content{_DASH}length|{'|'.join(HOP_BY_HOP).replace('-', _DASH)})$"
 )
 _FROM_PROXIES = re.compile(r"x-forwarded-[a-z0-9-]+|x-real-ip|forwarded", re.ASCII | re.IGNORECASE)
 _REQUEST_ID = re.compile(r"[\w.:/+=@-]{1,128}", re.ASCII)
@@ -36,7 +35,7 @@ class Ingress:
         headers, peer = request.headers, request.client.address
         forwarded_for, via = peer, f"{request.version} gateway"
         request.scheme, request.public_host = request.client.scheme, request.host
-        stripped = list(filter(_STRIPPED.match, headers))
+        stripped = _STRIPPED.find(headers)
         if stripped:
             trusted = self._is_trusted(peer)
             self._strip(request, stripped, trusted)
@@ -61,10 +60,11 @@ class Ingress:
 
     def _strip(self, request: Request, names: list[str], trusted: bool) -> None:
         headers, received = request.headers, request.received
-        for name in tokens(combined(received, "Connection")):
-            # A client must not be able to erase what its own proxy said about it.
-            if name != "host" and not _FROM_PROXIES.fullmatch(name):
-                headers.popall(name, None)
+        if (connection := combined(received, "Connection")) != "keep-alive":
+            for name in tokens(connection):
+                # A client must not be able to erase what its own proxy said about it.
+                if name != "host" and not _FROM_PROXIES.fullmatch(name):
+                    headers.popall(name, None)
         for name in names:
             if not (trusted and _FROM_PROXIES.fullmatch(name)):
                 headers.popall(name, None)

@@ -35,6 +35,31 @@ class UnsafeFieldError(ValueError):
     """A field would have broken out of its line."""
 
 
+class NameFilter:
+    """Finds the fields whose names match a pattern. Names that did not match before are not tried again."""
+
+    _MOST_REMEMBERED = 1024
+    _LONGEST_REMEMBERED = 64
+
+    def __init__(self, pattern: str) -> None:
+        self._matches = re.compile(pattern, re.ASCII | re.IGNORECASE).match
+        self._passed: set[str] = set()
+
+    def find(self, fields: Fields) -> list[str]:
+        passed = self._passed
+        if passed.issuperset(fields):
+            return []
+        if len(passed) > self._MOST_REMEMBERED:
+            passed.clear()
+        found = []
+        for name in set(fields) - passed:
+            if self._matches(name):
+                found.append(name)
+            elif len(name) <= self._LONGEST_REMEMBERED:
+                passed.add(name)
+        return found
+
+
 def to_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
@@ -65,8 +90,7 @@ def backend_spelling(name: str) -> str:
 
 
 def add_vary(fields: Fields, name: str) -> None:
-    existing = combined(fields, "Vary")
-    if not existing:
+    if "Vary" not in fields or not (existing := combined(fields, "Vary")):
         fields["Vary"] = name
     elif not {"*", name.lower()}.intersection(tokens(existing)):
         fields["Vary"] = f"{existing}, {name}"

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterable, Sequence
 
 from gateway.config.schema.cors import Cors
-from gateway.http.fields import TOKEN, add_vary, combined, tokens
+from gateway.http.fields import TOKEN, NameFilter, add_vary, combined, tokens
 from gateway.http.message import Request, Response
 from gateway.http.policy import Policy
 
 _IS_TOKEN = re.compile(TOKEN).fullmatch
-_IS_CORS_FIELD = re.compile("access-control-", re.IGNORECASE).match
+_CORS_FIELDS = NameFilter("access-control-")
 _ALWAYS_EXPOSED = ("ETag", "Link", "Retry-After", "X-Request-Id")
 _SUBDOMAINS = r"[a-z0-9_-]+(?:\.[a-z0-9_-]+)*"
 _MAX_ORIGIN = 300
@@ -37,7 +37,7 @@ class CorsPolicy(Policy):
 
     def on_response(self, request: Request, response: Response) -> None:
         headers = response.headers
-        for name in list(filter(_IS_CORS_FIELD, headers)):
+        for name in _CORS_FIELDS.find(headers):
             headers.popall(name, None)
         intended = preflight_method(request) if request.method == "OPTIONS" else None
         if intended is not None:

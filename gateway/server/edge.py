@@ -29,6 +29,7 @@ from gateway.http.dates import format_date
 from gateway.http.errors import REASONS, GatewayError
 from gateway.http.fields import serialize
 from gateway.http.message import Request, Response, Stream
+from gateway.http.outbox import Outbox
 from gateway.http.target import split_target
 from gateway.server.upload import TunnelFeed, Upload
 
@@ -49,6 +50,7 @@ class Edge(web.Server):
         self.serve = serve
         self.bounds = bounds
         self.draining = False
+        self.outbox = Outbox(self._loop)
 
     def __call__(self) -> "ClientConnection":
         return ClientConnection(self, self._loop, crowded=len(self._connections) >= self.bounds.connections)
@@ -113,7 +115,7 @@ class ClientConnection(RequestHandler):
 
     def data_received(self, data: bytes) -> None:
         self._bytes_in += len(data)
-        super().data_received(data)
+        RequestHandler.data_received(self, data)
         if self._messages:
             if self._payload is not EMPTY_PAYLOAD:
                 self._fail_broken_body()
@@ -285,7 +287,11 @@ class ClientConnection(RequestHandler):
         if not isinstance(body, bytes):
             transport.write(head)
             return self._send_stream(transport, request, response, body, chunked)
-        transport.write(head + body)
+        if self._reusable and not self._messages:
+            # The flush is then due before this connection's task can run again.
+            self._edge.outbox.post(transport, head + body)
+        else:
+            transport.write(head + body)
         request.bytes_sent = len(body)
         return self._until_drained(transport, request) if self._paused else None
 

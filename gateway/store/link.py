@@ -9,18 +9,18 @@ from hashlib import sha1
 from importlib.resources import files
 from typing import Any
 
-from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio import ConnectionPool
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import NoScriptError, ReadOnlyError
+from redis.exceptions import NoScriptError
 
 from gateway.config.schema import redis as settings
+from gateway.store.primary import Primary
 
 FORMAT_VERSION = "v1"
 PROBE_SECONDS = 0.5
 # A probe may have to connect, shake hands and sign in first.
 _CONNECT_SECONDS = 2.0
-_CONNECTIONS = 32
 
 log = logging.getLogger(__name__)
 
@@ -45,16 +45,15 @@ class RedisLink:
         self.calls = self.failures = 0
         self.prefix = f"{config.prefix}:{FORMAT_VERSION}:"
         self._config = config
-        pool = BlockingConnectionPool.from_url(
+        factory = ConnectionPool.from_url(
             config.url,
-            max_connections=_CONNECTIONS,
-            timeout=None,
             retry=Retry(NoBackoff(), 0),
             socket_timeout=None,
             socket_connect_timeout=_CONNECT_SECONDS,
             protocol=2,
         )
-        self._client = Redis.from_pool(pool)
+        self._server = Primary(factory)
+        self._command = self._server.command
         self._watcher: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -65,7 +64,7 @@ class RedisLink:
         if self._watcher is not None:
             self._watcher.cancel()
             await asyncio.wait([self._watcher])
-        await self._client.aclose()
+        await self._server.close()
 
     async def run(self, script: Script, keys: list[str], *arguments: bytes | str | int) -> Any:
         """Raises LinkDownError at once while the breaker is open."""
@@ -81,14 +80,6 @@ class RedisLink:
         except Exception as error:
             self._trip(error)
             raise LinkDownError from error
-
-    async def _command(self, *parts: Any) -> Any:
-        try:
-            return await self._client.execute_command(*parts)  # type: ignore[no-untyped-call]
-        except ReadOnlyError:
-            # A demoted primary wrote nothing, and its name may lead to the new one by now.
-            await self._client.connection_pool.disconnect(inuse_connections=False)
-            return await self._client.execute_command(*parts)  # type: ignore[no-untyped-call]
 
     async def _watch(self) -> None:
         while True:

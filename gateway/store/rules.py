@@ -104,10 +104,11 @@ class Bucket:
     def standing(self, outcome: Outcome) -> Standing:
         refused, level, stamp, blocked_until, now = outcome
         tokens = level // self.period
-        full_at = max(self._reaches(self.burst, level, stamp), blocked_until, now)
+        full_at = self._reaches(self.burst, level, stamp) or now
         retry_in = max(self._reaches(self.cost, level, stamp), blocked_until) - now if refused else 0
         if blocked_until > now:
-            return Standing(0, full_at, max(self._reaches(1, level, stamp), blocked_until) - now, retry_in)
+            more_in = max(self._reaches(1, level, stamp), blocked_until) - now
+            return Standing(0, max(full_at, blocked_until), more_in, retry_in)
         more_in = self._reaches(tokens + 1, level, stamp) - now if tokens < self.burst else 0
         return Standing(tokens, full_at, more_in, retry_in)
 

@@ -17,6 +17,7 @@ from gateway.http.bodies import chunk
 from gateway.http.errors import GatewayError
 from gateway.http.fields import is_event_stream
 from gateway.http.message import Request, Response, Stream
+from gateway.http.outbox import Outbox
 from gateway.upstream.download import Download
 from gateway.upstream.reader import BadResponseError, ResponseReader
 
@@ -49,10 +50,12 @@ class Connection(asyncio.Protocol):
         self,
         max_head: int,
         max_age: float,
+        outbox: Outbox,
         idle: Callable[["Connection"], None],
         gone: Callable[["Connection"], None],
     ) -> None:
         self.retire_at = monotonic() + max_age
+        self._outbox = outbox
         self._idle = idle
         self._gone = gone
         self._loop = asyncio.get_running_loop()
@@ -74,7 +77,7 @@ class Connection(asyncio.Protocol):
         self._reader.expect(request.method == "HEAD")
         body = request.body
         if body is None or isinstance(body, bytes):
-            self._transport.write(head + body if body else head)
+            self._outbox.post(self._transport, head + body if body else head)
             self._alarm.set(timeouts.head)
         else:
             self._transport.write(head)

@@ -7,6 +7,7 @@ from time import monotonic
 
 from gateway.config.schema.values import BaseUrl
 from gateway.http.errors import GatewayError
+from gateway.http.outbox import Outbox
 from gateway.upstream.connection import Connection
 
 _MOST_IDLE = 512
@@ -29,6 +30,7 @@ class Pool:
         self._max_age = max_age
         self._max_head = max_head
         self._idle: dict[Connection, None] = {}
+        self._outbox = Outbox(asyncio.get_running_loop())
         self._closed = False
 
     def take(self) -> Connection | None:
@@ -44,7 +46,7 @@ class Pool:
         try:
             async with asyncio.timeout(self._connect_timeout):
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    lambda: Connection(self._max_head, self._max_age, self._keep, self._forget),
+                    lambda: Connection(self._max_head, self._max_age, self._outbox, self._keep, self._forget),
                     self.url.host,
                     self.url.port,
                     ssl=self._tls,

@@ -1,7 +1,7 @@
 """A bounded memory of verdicts on credentials."""
 
 from collections import OrderedDict
-from hashlib import sha256
+from hashlib import blake2s
 from time import time
 from typing import Generic, TypeVar
 
@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def digest(credential: str) -> bytes:
-    return sha256(to_bytes(credential)).digest()
+    return blake2s(to_bytes(credential)).digest()
 
 
 class Remembered(Generic[T]):
