@@ -28,7 +28,11 @@ def _run(scenarios: list[Scenario], rounds: int, seconds: int) -> dict[str, list
 def _report(scenarios: list[Scenario], results: dict[str, list[Figures]]) -> bool:
     """Prints the medians, and says whether every floor held."""
     medians = {name: Figures(*map(median, zip(*map(astuple, each), strict=True))) for name, each in results.items()}
-    ratios = {name: figures.per_second / medians[BASELINE.name].per_second for name, figures in medians.items()}
+    # Each round is compared with the baseline's turn in that same round.
+    ratios = {
+        name: median(own.per_second / base.per_second for own, base in zip(each, results[BASELINE.name], strict=True))
+        for name, each in results.items()
+    }
     print(f"\n| proxy | requests a second | range | to {BASELINE.name} | CPU µs a request | p50 ms | p99 ms | MB |")
     print("| --- |" + " ---: |" * 7)
     for name in sorted(medians, key=lambda name: not name.startswith("gateway")):

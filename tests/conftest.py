@@ -11,6 +11,7 @@ import uvloop
 from gateway.config.loader import load
 from gateway.server.gateway import Gateway
 from gateway.telemetry.metrics import Metrics
+from tests.harness.command import Serving
 from tests.harness.programs import RedisServer
 from tests.harness.running import Running
 from tests.harness.tokens import SECRET
@@ -109,3 +110,21 @@ def with_redis(shared_redis):
 def serve_on_each_store(request, serve):
     section = request.getfixturevalue("with_redis") if request.param == "redis" else ""
     return lambda text="", route="", **variables: serve(dedent(text) + section, route, **variables)
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts `gateway` as a process. `text` becomes the file of `gateway run`."""
+    started = []
+
+    def start(*arguments, text=None, **options):
+        if text is not None:
+            path = tmp_path / f"gateway-{len(started)}.yaml"
+            path.write_text(dedent(text) + "\nlisten: 127.0.0.1:0\nadmin: {listen: 127.0.0.1:0}\n")
+            arguments = ("run", path, *arguments)
+        started.append(Serving(tmp_path, *arguments, **options))
+        return started[-1].wait_until_listening()
+
+    yield start
+    for serving in started:
+        serving.stop()

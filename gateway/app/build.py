@@ -81,7 +81,7 @@ class ChainBuilder:
             handler = PublicUrls(handler, route, [pool.url for pool in backend.pools]).handle
         cache, max_entry = self._resources.cache, self._config.cache.max_entry
         if route.etag:
-            handler = EtagMaker(handler, max_entry).handle
+            handler = EtagMaker(handler, max_entry, answers_conditions=route.cache is None).handle
         if self._caches_anything:
             # On every route: the one that takes a URL's writes need not be the one that caches its reads.
             handler = Invalidator(handler, cache).handle

@@ -12,7 +12,8 @@ _BODY_FIELDS = ("Content-Type", "Content-Length", "Content-Encoding", "Content-L
 
 
 def weakly_equal(one: str, other: str) -> bool:
-    return one.removeprefix("W/") == other.removeprefix("W/")
+    # Some backends leave the quotes off their tags, and some clients put them back.
+    return one.removeprefix("W/").strip('"') == other.removeprefix("W/").strip('"')
 
 
 def is_unmodified(asked: ReadOnlyFields, status: int, fields: ReadOnlyFields) -> bool:

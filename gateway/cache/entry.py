@@ -42,6 +42,8 @@ class Entry:
     lifetime: float
     vary: tuple[str, ...]
     selector: str
+    validators: tuple[tuple[str, str], ...]
+    """The conditional fields that ask the upstream whether this is still right."""
 
     @property
     def size(self) -> int:
@@ -81,7 +83,10 @@ def entry_for(
         # An answer that starts a session is likely to be about that session.
         lifetime = 0 if "Set-Cookie" in fields else ttl or 0
     age = initial_age(fields, requested_at, received_at)
-    if (lifetime <= age or directives.get("no-cache") == "") and "ETag" not in fields and "Last-Modified" not in fields:
+    tag = None if response.made_etag else fields.get("ETag")
+    conditions = (("If-None-Match", tag), ("If-Modified-Since", fields.get("Last-Modified")))
+    validators = tuple((name, value) for name, value in conditions if value)
+    if (lifetime <= age or directives.get("no-cache") == "") and not validators:
         return None
     kept = fields.copy()
     for name in (*_PERSONAL_FIELDS, *tokens(directives.get("no-cache"))):
@@ -97,4 +102,5 @@ def entry_for(
         lifetime,
         vary,
         selector(request, vary),
+        validators,
     )

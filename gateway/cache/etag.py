@@ -13,7 +13,9 @@ def make_etag(body: bytes) -> str:
 
 
 class EtagMaker:
-    def __init__(self, inner: Handler, max_body: int) -> None:
+    def __init__(self, inner: Handler, max_body: int, answers_conditions: bool) -> None:
+        """Behind a cache, `answers_conditions` is false: the cache needs the body, and makes the 304 itself."""
+        self._answers_conditions = answers_conditions
         self._inner = inner
         self._max_body = max_body
 
@@ -33,4 +35,5 @@ class EtagMaker:
             body = await gather(response, self._max_body)
             if body is not None:
                 response.headers["ETag"] = make_etag(body)
-        return conditionally(request.headers, response)
+                response.made_etag = True
+        return conditionally(request.headers, response) if self._answers_conditions else response

@@ -76,12 +76,13 @@ class CacheHandler:
             request.cache_status = "detail=only-if-cached"
             raise GatewayError(504, "No fresh answer is stored, and the request asked only for that.")
         if request.method == "HEAD":
-            return await self._inner(request)
+            return conditionally(headers, await self._inner(request))
         return conditionally(headers, await self._fetch(request, key, caller, stored_as, entry))
 
     async def _bypass(self, request: Request, why: str) -> Response:
         request.cache_result, request.cache_status = "bypass", f"fwd={why}"
-        return await self._inner(request)
+        response = await self._inner(request)
+        return conditionally(request.headers, response) if response.made_etag else response
 
     def _find(self, request: Request, key: Key, caller: Caller) -> tuple[Key, Entry | None, str]:
         miss = "uri-miss"
@@ -94,7 +95,7 @@ class CacheHandler:
         return key, None, miss
 
     async def _fetch(self, request: Request, key: Key, caller: Caller, stored_as: Key, stale: Entry | None) -> Response:
-        outgoing = _revalidation(request, stale)
+        outgoing = _outgoing(request, stale)
         fill: Fill | None = self._cache.begin_fill(key.url)
         assert fill is not None
         try:
@@ -133,12 +134,12 @@ class CacheHandler:
             response.body = Recording(response.body, self._max_entry, finish)
 
 
-def _revalidation(request: Request, stale: Entry | None) -> Request:
-    """The request with the cache's validators in place of the client's, whose 304 could not be stored."""
+def _outgoing(request: Request, stale: Entry | None) -> Request:
+    """A copy for the upstream, with the stored answer's validators in place of the client's."""
     outgoing = copy(request)
     outgoing.headers = headers = request.headers.copy()
-    for condition, validator in (("If-None-Match", "ETag"), ("If-Modified-Since", "Last-Modified")):
-        headers.popall(condition, None)
-        if stale is not None and validator in stale.fields:
-            headers[condition] = stale.fields[validator]
+    if stale is not None:
+        for condition in ("If-None-Match", "If-Modified-Since"):
+            headers.popall(condition, None)
+        headers.extend(stale.validators)
     return outgoing

@@ -91,7 +91,7 @@ def _keys_at(location: Location) -> list[str]:
         fields = [model.model_fields[part] for model in models if not named and part in model.model_fields]
         named = any(field.default == {} and "dict[" in str(field.annotation) for field in fields)
         if fields:
-            models = [model for field in fields for model in _models_in(field.annotation)]
+            models = [model for field in fields for model in models_in(field.annotation)]
         else:
             models = [model for model in models if _is_tagged(model, part)] or models
     return list(dict.fromkeys(key for model in models for key in model.model_fields))
@@ -101,8 +101,8 @@ def _is_tagged(model: type[BaseModel], tag: str | int) -> bool:
     return "type" in model.model_fields and tag in get_args(model.model_fields["type"].annotation)
 
 
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _models_in(argument)
+        yield from models_in(argument)

@@ -132,7 +132,7 @@ class Request:
 
 
 class Response:
-    __slots__ = ("body", "headers", "reason", "status", "tunnel")
+    __slots__ = ("body", "headers", "made_etag", "reason", "status", "tunnel")
 
     def __init__(
         self, status: int, headers: Fields | None = None, body: bytes | Stream = b"", reason: str = ""
@@ -141,6 +141,7 @@ class Response:
         self.reason = reason
         self.headers: Fields = CIMultiDict() if headers is None else headers
         self.body = body
+        self.made_etag = False  # whether the ETag is the gateway's, which the upstream cannot check
         # After a 101: takes the client's half of the tunnel, whose other half is `body`.
         self.tunnel: Callable[[Stream], None] | None = None
 

@@ -1,0 +1,93 @@
+import asyncio
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.harness.command import run
+from tests.harness.programs import need
+from tests.harness.running import Running
+from tests.harness.wire import eventually
+
+ROOT = Path(__file__).parents[2]
+ROUTES = "routes: [{path: /, name: api, upstream: '${UPSTREAM}'}]\n"
+
+
+def test_check_exits_0_or_2(tmp_path):
+    assert run("check", ROOT / "config/minimal.yaml").returncode == 0
+    (path := tmp_path / "bad.yaml").write_text("routes:\n  - path: /\n    upstream: shop\n")
+    for command in ("check", "run"):
+        result = run(command, path)
+        expected = f"{path}:3: routes[0].upstream: 'shop': not defined under `upstreams`; none is defined\n"
+        assert (result.returncode, result.stderr) == (2, expected)
+
+
+@pytest.mark.parametrize(
+    ("key", "lines"), [("listen", "listen: {}"), ("admin.listen", "admin: {{listen: {}}}\nlisten: 0")]
+)
+def test_a_port_in_use_is_a_mistake_with_a_line(tmp_path, key, lines):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        (path := tmp_path / "g.yaml").write_text(ROUTES + lines.format(port))
+        result = run("run", path, UPSTREAM="http://127.0.0.1:1")
+    assert result.returncode == 2
+    assert result.stderr.startswith(
+        f"{path}:2: {key}: cannot listen on 127.0.0.1:{port} (address already in use); stop"
+    )
+
+
+def test_the_demo_s_curl_lines_do_what_they_say(launch):
+    need("curl", "curl")
+    demo = launch("demo", "--listen", "0", "--admin", "0")
+    demo.wait_for("Ctrl-C")
+    promised, seen = [], []
+    for status, line in re.findall(r"# (\d+):.*\n +(curl .*)", demo.output):
+        output = subprocess.run(
+            [*shlex.split(line), "--noproxy", "*"], capture_output=True, text=True, timeout=30
+        ).stdout
+        promised.append(status)
+        seen.append(re.findall(r"^HTTP/1.1 (\d+)", output, re.MULTILINE)[-1])
+    assert seen == promised == ["401", "200", "304", "429", "200"]
+    assert demo.stop() == 0
+
+
+async def test_sigterm_finishes_the_request_and_logs_it_without_secrets(launch, upstream, stack):
+    upstream.reply = b""
+    text = "consumers: {acme: {keys: hunter2}}\nauth: {keys: {type: api_key}}\ndefaults: {auth: keys}\n" + ROUTES
+    serving = launch(text=text, UPSTREAM=upstream.url)
+    gateway = Running(serving.port, serving.admin_port, stack)
+    call = asyncio.create_task(gateway.get('/a"b?token=hunter2', {"X-API-Key": "hunter2"}))
+    await eventually(lambda: upstream.requests)
+    serving.process.terminate()
+    serving.wait_for("draining")
+    upstream.last.wire.send(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
+    response = await call
+    assert (response.body, serving.process.wait(30)) == (b"ok", 0)
+    line = json.loads(serving.output)
+    assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z", line.pop("time"))
+    assert line.pop("duration_ms") >= line.pop("upstream_ms") > 0
+    assert line == {
+        "request_id": response["X-Request-Id"],
+        "client": "127.0.0.1",
+        "method": "GET",
+        "host": "api.test",
+        "path": '/a"b',
+        "route": "api",
+        "status": 200,
+        "bytes": 2,
+        "consumer": "acme",
+    }
+    assert "hunter2" not in serving.output + serving.errors
+
+
+async def test_a_log_that_nobody_reads_does_not_stop_serving(launch, upstream, stack):
+    unread, pipe = os.pipe()
+    stack.callback(os.close, unread)
+    serving = launch(text=ROUTES, stdout=pipe, UPSTREAM=upstream.url)
+    os.close(pipe)
+    assert await Running(serving.port, 0, stack).statuses(300, "/" + "a" * 1000) == [200] * 300
