@@ -2,9 +2,8 @@
 
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, IPv6Network
-from itertools import count
 
 from gateway.config.schema.values import BaseUrl
 from gateway.http.addresses import Networks, canonical_address
@@ -25,11 +24,17 @@ _FORWARDED_PAIR = re.compile(r'(for|proto|host)="?([^";]*)', re.IGNORECASE)
 _MOST_HOPS = 32
 
 
+def _request_ids() -> Iterator[str]:
+    """Random, since a counter would tell clients how busy the gateway is. Drawn in batches, to save system calls."""
+    while True:
+        yield from secrets.token_bytes(16 * 256).hex(" ", 16).split()
+
+
 class Ingress:
     def __init__(self, trusted_proxies: Iterable[IPv4Network | IPv6Network], public_url: BaseUrl | None) -> None:
         self._is_trusted = Networks(trusted_proxies).has
         self._public_url = public_url
-        self._next_number = count(secrets.randbits(126) | 1 << 124).__next__
+        self._new_id = _request_ids().__next__
 
     def admit(self, request: Request) -> None:
         headers, peer = request.headers, request.client.address
@@ -48,7 +53,7 @@ class Ingress:
             request.origin = url.origin
         else:
             request.origin = f"{request.scheme}://{request.public_host}"
-        request.id = request.id or f"{self._next_number():x}"
+        request.id = request.id or self._new_id()
         headers["X-Forwarded-For"] = forwarded_for
         headers["X-Forwarded-Proto"] = request.scheme if url is None else url.scheme
         if request.public_host:

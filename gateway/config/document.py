@@ -22,7 +22,8 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^}]*))?\})?", re.ASCII)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _HINTS = (
-    (re.compile(r"^ *\t"), "indent with spaces, not tabs"),
+    (re.compile("^```", re.MULTILINE), "remove the ``` lines around the YAML"),
+    (re.compile(r"^ *\t", re.MULTILINE), "indent with spaces, not tabs"),
     (
         re.compile("[\u00a0\u2018\u2019\u201c\u201d]"),
         "retype the curly quotes or no-break spaces as plain ones",
@@ -106,7 +107,8 @@ def _decode(data: bytes) -> str:
 def _syntax_error(error: yaml.MarkedYAMLError, lines: list[str]) -> UnreadableError:
     # The line's own text stays out of the message: it may hold a secret.
     index = min(error.problem_mark.line if error.problem_mark else 0, max(len(lines) - 1, 0))
-    source = lines[index] if lines else ""
+    # The parser often notices one line late.
+    source = "\n".join(lines[max(index - 1, 0) : index + 1])
     hint = next((hint for pattern, hint in _HINTS if pattern.search(source)), None)
     if hint is None and error.context_mark and error.context_mark.line != index:
         hint = f"check the indentation, quotes and brackets from line {error.context_mark.line + 1} on"

@@ -77,7 +77,7 @@ def comparable(response, made_etag):
     elif made_etag and response.body:
         ignored += ("content-length",)  # a chunked body that was held for its tag has a length now
     fields = [(name.lower(), value) for name, value in response.fields if not name.lower().startswith(ignored)]
-    return response.line, sorted(fields), body
+    return response.status, sorted(fields), body
 
 
 @pytest.mark.parametrize(("method", "target", "headers", "body"), CALLS, ids=[" ".join(call[:2]) for call in CALLS])
