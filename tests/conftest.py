@@ -17,7 +17,9 @@ from tests.harness.running import Running
 from tests.harness.tokens import SECRET
 from tests.harness.upstream import ScriptedUpstream
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, phases=("generate", "shrink")
+)
 hypothesis.settings.load_profile("seeded")
 
 
@@ -91,8 +93,8 @@ def new_redis(tmp_path):
     """Starts servers that the test may break."""
     servers = []
 
-    def start(*options):
-        servers.append(RedisServer(tmp_path, *options).start())
+    def start(*options, **more):
+        servers.append(RedisServer(tmp_path, *options, **more).start())
         return servers[-1]
 
     yield start

@@ -15,6 +15,7 @@ from gateway.http.errors import GatewayError, error_response
 from gateway.http.fields import UnsafeFieldError
 from gateway.http.message import Request, Response
 from gateway.http.target import host_name
+from gateway.policies.auth.methods import vouched_fields
 from gateway.policies.cors import preflight_method
 from gateway.telemetry.access_log import AccessLog
 from gateway.telemetry.metrics import METHOD_LABELS
@@ -30,7 +31,7 @@ class Application:
         builder = ChainBuilder(config, resources)
         self._router = Router((route, builder.build(route)) for route in config.routes)
         self._unrouted = builder.build_unrouted()
-        self._ingress = Ingress(config.trusted_proxies, config.public_url)
+        self._ingress = Ingress(config.trusted_proxies, config.public_url, vouched_fields(config))
         self._metrics = resources.metrics
         self._requests = resources.metrics.counter("gateway_requests_total")
         self._access_log = access_log
@@ -85,6 +86,8 @@ class Application:
                 return chain, None
         if (served := endpoint.serving(request.method)) is not None:
             return served, None
+        if endpoint.first.hidden:
+            return self._unrouted, None
         allow = ("Allow", ", ".join(endpoint.by_method))
         return endpoint.first, GatewayError(405, "This path does not take that method.", fields=[allow])
 

@@ -19,6 +19,7 @@ class Chain:
         self.label = label
         self.max_body = keys.max_body
         self.stall_timeout = keys.stall_timeout
+        self.hidden = keys.hide
         self.answers_preflights = keys.cors is not None
         self.durations = metrics.histogram("gateway_request_duration_seconds", label)
         self._checks = [policy.on_request for policy in policies if _overrides(policy, "on_request")]

@@ -7,16 +7,14 @@ from ipaddress import IPv4Network, IPv6Network
 
 from gateway.config.schema.values import BaseUrl
 from gateway.http.addresses import Networks, canonical_address
-from gateway.http.fields import HOP_BY_HOP, Fields, NameFilter, combined, tokens
+from gateway.http.fields import HOP_BY_HOP, Fields, NameFilter, backend_spelling, combined, tokens
 from gateway.http.message import Request
 from gateway.http.target import host_name
 
 # CGI-style backends read any punctuation in a name as a dash.
 _DASH = r"[\W_]"
-_STRIPPED = NameFilter(
-    rf"x{_DASH}(?:consumer{_DASH}|forwarded{_DASH}|real{_DASH}ip$|request{_DASH}id$)"
-    rf"|(?:forwarded|proxy|expect|via|content{_DASH}length|{'|'.join(HOP_BY_HOP).replace('-', _DASH)})$"
-)
+_STRIPPED_PREFIXES = ("x-consumer-", "x-forwarded-")
+_STRIPPED_NAMES = (*HOP_BY_HOP, "x-real-ip", "x-request-id", "forwarded", "proxy", "expect", "via", "content-length")
 _FROM_PROXIES = re.compile(r"x-forwarded-[a-z0-9-]+|x-real-ip|forwarded", re.ASCII | re.IGNORECASE)
 _REQUEST_ID = re.compile(r"[\w.:/+=@-]{1,128}", re.ASCII)
 _PREFIX = re.compile(r"(?:/[\w.~%-]+){1,32}", re.ASCII)
@@ -31,7 +29,12 @@ def _request_ids() -> Iterator[str]:
 
 
 class Ingress:
-    def __init__(self, trusted_proxies: Iterable[IPv4Network | IPv6Network], public_url: BaseUrl | None) -> None:
+    def __init__(
+        self, trusted_proxies: Iterable[IPv4Network | IPv6Network], public_url: BaseUrl | None, vouched: Iterable[str]
+    ) -> None:
+        """`vouched` names more fields that only the gateway may send."""
+        names = [f"{backend_spelling(name)}$" for name in (*_STRIPPED_NAMES, *vouched)]
+        self._stripped = NameFilter("|".join([*_STRIPPED_PREFIXES, *names]).replace("-", _DASH))
         self._is_trusted = Networks(trusted_proxies).has
         self._public_url = public_url
         self._new_id = _request_ids().__next__
@@ -40,7 +43,7 @@ class Ingress:
         headers, peer = request.headers, request.client.address
         forwarded_for, via = peer, f"{request.version} gateway"
         request.scheme, request.public_host = request.client.scheme, request.host
-        stripped = _STRIPPED.find(headers)
+        stripped = self._stripped.find(headers)
         if stripped:
             trusted = self._is_trusted(peer)
             self._strip(request, stripped, trusted)

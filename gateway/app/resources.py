@@ -7,6 +7,8 @@ from gateway.cache.memory import MemoryCache
 from gateway.config.schema.root import Config
 from gateway.config.schema.upstreams import Upstream
 from gateway.config.schema.values import BaseUrl
+from gateway.policies.auth.services import Services
+from gateway.store.cluster import AcrossSlots
 from gateway.store.link import RedisLink
 from gateway.store.memory import MemoryStore
 from gateway.store.rules import Store
@@ -28,12 +30,16 @@ class Resources:
         metrics.watch_each("gateway_upstream_healthy", self._health)
 
     async def __aenter__(self) -> Self:
+        self.services = Services(self.metrics)
+        self._stack.push_async_callback(self.services.close)
         self.store = local = MemoryStore(self._config.bounds.callers)
         if (redis := self._config.redis) is not None:
             link = RedisLink(redis)
             self._stack.push_async_callback(link.close)
             await link.start()
-            self.store = shared = SharedStore(link, local, redis.on_failure)
+            self.store = shared = SharedStore(link, local, redis.on_failure, redis.lease)
+            if redis.cluster:
+                self.store = AcrossSlots(shared)
             self._stack.push_async_callback(shared.close)
             self.metrics.watch("gateway_redis_up", lambda: link.up)
             self.metrics.watch("gateway_redis_calls_total", lambda: link.calls)

@@ -24,12 +24,12 @@ ANONYMOUS = Caller(EVERYONE, False)
 
 def caller_of(request: Request, credential_fields: Iterable[str]) -> Caller:
     received, identity = request.received, request.identity
-    carried = [name for name in credential_fields if name in received and name != request.credential_field]
+    carried = [name for name in credential_fields if name in received and name not in request.credential_fields]
     if identity is None and not carried:
         return ANONYMOUS
     parts = [part for name in carried for value in received.getall(name) for part in (name, value)]
     if identity is not None:
-        parts += [identity.key, identity.credential, *identity.scopes]
+        parts += [identity.key, identity.credential, " ".join(identity.scopes), *map(":".join, identity.fields)]
     return Caller(fingerprint(*parts), identity is None and carried == ["authorization"])
 
 

@@ -1,6 +1,8 @@
 """The `gateway` command."""
 
 import argparse
+import hashlib
+import secrets
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -33,6 +35,12 @@ def _demo(arguments: argparse.Namespace) -> None:
     process.run(demo(arguments.listen, arguments.admin))
 
 
+def _new_key(arguments: argparse.Namespace) -> None:
+    key = f"gw_{secrets.token_hex(24)}"
+    print(f"key:  {key}\nhash: sha256:{hashlib.sha256(key.encode()).hexdigest()}")
+    print("Give the key to the consumer, and put the hash under its `keys`.", file=sys.stderr)
+
+
 def _parser() -> argparse.ArgumentParser:
     # Each command imports what it needs, so that --help answers at once.
     parser = argparse.ArgumentParser(prog="gateway", description="An API gateway, configured by one YAML file.")
@@ -51,6 +59,8 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", _demo, "serve a small built-in API behind every policy, with curl lines to try")
     demo.add_argument("--listen", metavar="ADDR", help="where to listen (default: 127.0.0.1:8080, or a free port)")
     demo.add_argument("--admin", metavar="ADDR", help="the admin listener (default: 127.0.0.1:9901, or a free port)")
+    key = command("key", _new_key, "`key new` prints a new API key, and the hash to put in the file")
+    key.add_argument("verb", choices=["new"])
     return parser
 
 

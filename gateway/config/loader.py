@@ -1,5 +1,6 @@
 """From a file to a checked `Config`, or to all of the file's mistakes at once."""
 
+import gc
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -18,6 +19,8 @@ from gateway.config.schema.routes import Route, RouteKeys
 from gateway.config.schema.values import Context
 from gateway.config.wording import describe
 
+_SOURCES = {"upstream", "respond"}
+
 
 @dataclass(frozen=True)
 class Loaded:
@@ -33,7 +36,12 @@ def load_file(path: Path) -> Loaded:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise ConfigError(str(path), [Mistake(1, f"cannot read the file: {error.strerror}")]) from None
-    return load(data, str(path), path.parent, os.environ)
+    # A large file makes millions of objects and no garbage; collecting meanwhile would double the time.
+    gc.disable()
+    try:
+        return load(data, str(path), path.parent, os.environ)
+    finally:
+        gc.enable()
 
 
 def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -> Loaded:
@@ -93,7 +101,9 @@ def _apply_defaults(root: Table) -> None:
         return
     for route in _routes(root):
         if isinstance(route, Table):
-            for key in defaults.keys() & RouteKeys.model_fields.keys() - route.keys():
+            # A route that says where its answer comes from inherits no other source.
+            own = route.keys() | (_SOURCES if _SOURCES & route.keys() else set())
+            for key in defaults.keys() & RouteKeys.model_fields.keys() - own:
                 route[key], route.lines[key] = defaults[key], defaults.lines[key]
 
 

@@ -27,6 +27,11 @@ class KeyMistakeError(ValueError):
         self.key = key
 
 
+class MissingKeyError(ValueError):
+    def __init__(self, key: str) -> None:
+        super().__init__(f"the key `{key}` is missing; add it")
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The nearest choice as a question, or else the choices themselves."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic_core import ErrorDetails
 
 from gateway.config.document import Document, Filled, Location, Table
-from gateway.config.mistakes import KeyMistakeError, Mistake, suggest
+from gateway.config.mistakes import KeyMistakeError, MissingKeyError, Mistake, suggest
 from gateway.config.schema.root import Config
 
 _SECRET_PLACES = frozenset({"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers"})
@@ -52,7 +52,7 @@ def describe(error: ErrorDetails, document: Document) -> Mistake | None:
         strays = set(value) - set(_keys_at(location[:-1])) if isinstance(value, Table) else set()
         if any(f"'{key}'" in suggest(stray, _keys_at(location[:-1])) for stray in strays):
             return None
-        return document.mistake(location[:-1], f"the key `{key}` is missing; add it")
+        return document.mistake(location[:-1], str(MissingKeyError(key)))
     if value is None or (isinstance(value, Filled) and not value.complete):
         return None
 

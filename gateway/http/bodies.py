@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable
 
-from gateway.http.errors import GatewayError
+from gateway.http.errors import GatewayError, body_too_large
 from gateway.http.fields import is_event_stream
-from gateway.http.message import Response, Stream
+from gateway.http.message import Request, Response, Stream
 
 # A body of unknown length may be a feed that never ends, so it is held back only this long.
 PATIENCE_SECONDS = 1.0
@@ -53,6 +53,26 @@ async def gather(response: Response, limit: int) -> bytes | None:
         raise
     response.body = _Resumed(bytes(held), source, failure)
     return None
+
+
+async def whole_body(request: Request, limit: int) -> bytes:
+    """The request's body, which stays in memory for the upstream. 413 if it is larger than `limit`."""
+    limit = min(limit, request.max_body)
+    source = request.body
+    if source is None:
+        return b""
+    if (len(source) if isinstance(source, bytes) else source.length or 0) > limit:
+        raise body_too_large(limit)
+    if isinstance(source, bytes):
+        return source
+    held = bytearray()
+    while piece := await source.read():
+        held += piece
+        if len(held) > limit:
+            raise body_too_large(limit)
+    request.headers.popall("Expect", None)
+    request.body = body = bytes(held)
+    return body
 
 
 class _Resumed:

@@ -50,5 +50,13 @@ def error_response(error: GatewayError) -> Response:
     return response
 
 
+def no_route() -> GatewayError:
+    return GatewayError(404, "No route matches this request.")
+
+
+def try_again(detail: str, cause: str | None = None) -> GatewayError:
+    return GatewayError(503, detail, fields=[("Retry-After", "1")], cause=cause)
+
+
 def body_too_large(limit: int) -> GatewayError:
     return GatewayError(413, f"The request body is larger than {limit} bytes.")

@@ -58,7 +58,11 @@ class Identity:
     credential: str
     """A fingerprint of the credential itself."""
     scopes: tuple[str, ...] = ()
-    claims: Mapping[str, Any] = field(default_factory=dict)
+    claims: Mapping[str, Any] = field(default_factory=lambda: NO_PARAMS)
+    fields: tuple[tuple[str, str], ...] = ()
+    """What else the upstream is told about the caller."""
+    plan: str | None = None
+    suspended: bool = False
 
 
 class Request:
@@ -72,7 +76,7 @@ class Request:
         "cache_result",
         "cache_status",
         "client",
-        "credential_field",
+        "credential_fields",
         "failure",
         "headers",
         "host",
@@ -80,6 +84,7 @@ class Request:
         "identity",
         "max_body",
         "method",
+        "notes",
         "origin",
         "params",
         "path",
@@ -88,6 +93,7 @@ class Request:
         "query",
         "received",
         "scheme",
+        "shadow_refusals",
         "stall_timeout",
         "started",
         "upstream_path",
@@ -119,11 +125,13 @@ class Request:
         self.prefix = ""  # the path that the caller knows the gateway's root by
         self.params = NO_PARAMS  # the route's {name} segments, still percent-encoded
         self.identity: Identity | None = None
-        self.credential_field: str | None = None  # in lower case: where `identity` came from
+        self.credential_fields: tuple[str, ...] = ()  # in lower case: where `identity` came from
         self.max_body = 0
         self.stall_timeout = 0.0
 
-        self.answer_fields: list[tuple[str, str]] = []  # set last on whatever answers, and never stored
+        self.answer_fields: dict[str, str] = {}  # set last on whatever answers, and never stored
+        self.notes: dict[object, Any] = {}  # what a policy keeps between its phases, under itself
+        self.shadow_refusals = ""
         self.bytes_sent = 0
         self.upstream_seconds: float | None = None
         self.cache_result: str | None = None

@@ -9,17 +9,15 @@ from gateway.http.errors import GatewayError
 from gateway.http.message import Request, fingerprint
 from gateway.http.target import decode
 
-IPV6_PREFIX = 64
-
 
 @lru_cache(maxsize=16_384)
-def _address_key(address: str, ipv6_prefix: int) -> str:
+def address_key(address: str, ipv6_prefix: int) -> str:
     return fingerprint("address", address_group(address, ipv6_prefix))
 
 
-def caller_of(per: Per, ipv6_prefix: int = IPV6_PREFIX) -> Callable[[Request], str]:
+def caller_of(per: Per, ipv6_prefix: int) -> Callable[[Request], str]:
     def address(request: Request) -> str:
-        return _address_key(request.address, ipv6_prefix)
+        return address_key(request.address, ipv6_prefix)
 
     def consumer(request: Request) -> str:
         return address(request) if request.identity is None else request.identity.key
@@ -33,8 +31,8 @@ def caller_of(per: Per, ipv6_prefix: int = IPV6_PREFIX) -> Callable[[Request], s
     def header(request: Request) -> str:
         # What the upstream will see; failing that, a credential that the gateway has removed.
         values = request.headers.getall(per.name, None)
-        if values is None and request.credential_field == per.name.lower():
-            values = request.received.getall(per.name)
+        if values is None and per.name.lower() in request.credential_fields:
+            values = request.received.getall(per.name, None)
         if values and len(values) > 1:
             # A backend reads one of them, so a caller could dodge its bucket by varying the other.
             raise GatewayError(400, f"Send at most one {per.name} field.")

@@ -31,34 +31,32 @@ class RateFields:
         self._epoch = "ratelimit-epoch" in styles
         self._ietf = "ietf" in styles
 
-    def describe(self, reports: Sequence[Report]) -> list[tuple[str, str]]:
-        name, bucket, standing = reports[0] if len(reports) == 1 else min(reports, key=_tightness)
-        limit, remaining, reset = (
-            str(bucket.burst),
-            str(standing.remaining),
-            str(whole_seconds(standing.full_at)),
-        )
-        fields = []
-        if self._prefixed:
-            fields += [
-                ("X-RateLimit-Limit", limit),
-                ("X-RateLimit-Remaining", remaining),
-                ("X-RateLimit-Used", str(bucket.burst - standing.remaining)),
-                ("X-RateLimit-Reset", reset),
-                ("X-RateLimit-Resource", name),
-            ]
-        if self._epoch:
-            fields += [
-                ("RateLimit-Limit", limit),
-                ("RateLimit-Remaining", remaining),
-                ("RateLimit-Reset", reset),
-            ]
-        if self._ietf:
+    def describe(
+        self, fields: dict[str, str], reports: Sequence[Report], slots: Sequence[tuple[str, int, int]]
+    ) -> None:
+        """Each of `slots` is a concurrency limit's name, its size and how much of it is taken."""
+        if reports:
+            name, bucket, standing = reports[0] if len(reports) == 1 else min(reports, key=_tightness)
+            limit, remaining, reset = str(bucket.burst), str(standing.remaining), str(whole_seconds(standing.full_at))
+            if self._prefixed:
+                fields["X-RateLimit-Limit"] = limit
+                fields["X-RateLimit-Remaining"] = remaining
+                fields["X-RateLimit-Used"] = str(bucket.burst - standing.remaining)
+                fields["X-RateLimit-Reset"] = reset
+                fields["X-RateLimit-Resource"] = name
+            if self._epoch:
+                fields["RateLimit-Limit"] = limit
+                fields["RateLimit-Remaining"] = remaining
+                fields["RateLimit-Reset"] = reset
+        if self._ietf and (reports or slots):
             policies, states = [], []
             for name, bucket, standing in reports:
                 # The window is in whole seconds, so a rate such as 5/500ms is scaled to fit one.
                 window = whole_seconds(bucket.period)
                 policies.append(f'"{name}";q={bucket.count * window * 1000 // bucket.period};w={window}')
                 states.append(f'"{name}";r={standing.remaining};t={whole_seconds(standing.more_in)}')
-            fields += [("RateLimit-Policy", ", ".join(policies)), ("RateLimit", ", ".join(states))]
-        return fields
+            for name, size, taken in slots:
+                policies.append(f'"{name}";q={size};qu="concurrent-requests"')
+                states.append(f'"{name}";r={max(0, size - taken)}')
+            fields["RateLimit-Policy"] = ", ".join(policies)
+            fields["RateLimit"] = ", ".join(states)

@@ -26,7 +26,7 @@ from gateway.http.addresses import canonical_address
 from gateway.http.alarm import Alarm
 from gateway.http.bodies import chunk
 from gateway.http.dates import format_date
-from gateway.http.errors import REASONS, GatewayError
+from gateway.http.errors import REASONS, GatewayError, try_again
 from gateway.http.fields import serialize
 from gateway.http.message import Request, Response, Stream
 from gateway.http.outbox import Outbox
@@ -183,7 +183,7 @@ class ClientConnection(RequestHandler):
             if self._bytes_in > self._bounds.head and _field_bytes(message) > self._bounds.head:
                 raise _head_too_large()
             if self._crowded:
-                raise GatewayError(503, "The gateway has too many connections.", fields=[("Retry-After", "1")])
+                raise try_again("The gateway has too many connections.")
         except GatewayError as error:
             self._reusable, self._input_left = False, True
             return request, error

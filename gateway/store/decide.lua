@@ -40,7 +40,7 @@ local function check_bucket(claim)
       end
     end
     level = min(level, full)
-    blocked_until = claim.cooldown > 0 and old_blocked or 0
+    blocked_until = claim.cooldown > 0 and old_blocked > now and old_blocked or 0
     claim.dirty = old_period ~= period or old_refill ~= (window and 0 or claim.count)
   end
   claim.level, claim.stamp, claim.blocked_until = level, stamp, blocked_until
@@ -89,8 +89,9 @@ end
 -- A lock is the time that it lifts, followed by the time of each recent strike.
 local function check_lock(claim)
   local value = stored[claim.key]
-  claim.blocked_until = value and #value >= 8 and unpack_from('>d', value) or 0
-  return claim.blocked_until > now
+  local lifts_at = value and #value >= 8 and unpack_from('>d', value) or 0
+  claim.blocked_until = lifts_at > now and lifts_at or 0
+  return lifts_at > now
 end
 
 local function commit_lock(claim, granted)
@@ -107,7 +108,6 @@ local function commit_lock(claim, granted)
     claim.blocked_until = now + claim.cooldown
     save(claim.key, pack('>d', claim.blocked_until), claim.blocked_until)
   else
-    claim.blocked_until = 0
     save(claim.key, pack('>d', 0) .. table.concat(strikes) .. pack('>d', now), now + claim.period)
   end
 end

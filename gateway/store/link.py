@@ -9,18 +9,16 @@ from hashlib import sha1
 from importlib.resources import files
 from typing import Any
 
-from redis.asyncio import ConnectionPool
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError
 
 from gateway.config.schema import redis as settings
-from gateway.store.primary import Primary
+from gateway.store.rules import caller_tag
+from gateway.store.servers import open_server
 
 FORMAT_VERSION = "v1"
 PROBE_SECONDS = 0.5
 # A probe may have to connect, shake hands and sign in first.
-_CONNECT_SECONDS = 2.0
+_CONNECT_SECONDS = 3.0
 
 log = logging.getLogger(__name__)
 
@@ -44,15 +42,10 @@ class RedisLink:
         self.up = True
         self.calls = self.failures = 0
         self.prefix = f"{config.prefix}:{FORMAT_VERSION}:"
+        self.clustered = config.cluster
         self._config = config
-        factory = ConnectionPool.from_url(
-            config.url,
-            retry=Retry(NoBackoff(), 0),
-            socket_timeout=None,
-            socket_connect_timeout=_CONNECT_SECONDS,
-            protocol=2,
-        )
-        self._server = Primary(factory)
+        self._server = open_server(config)
+        self._failed_tag = "{probe}"
         self._command = self._server.command
         self._watcher: asyncio.Task[None] | None = None
 
@@ -78,6 +71,7 @@ class RedisLink:
                 except NoScriptError:
                     return await self._command("EVAL", script.source, len(keys), *keys, *arguments)
         except Exception as error:
+            self._failed_tag = caller_tag(keys[0].removeprefix(self.prefix))
             self._trip(error)
             raise LinkDownError from error
 
@@ -88,9 +82,11 @@ class RedisLink:
 
     async def _probe(self) -> None:
         # A write, so that a replica or a full server does not pass. XX means that it leaves no key.
-        probe = "SET", f"{self.prefix}probe", "", "XX"
+        # In a cluster, it goes to the slot that failed.
+        probe = "SET", f"{self.prefix}{self._failed_tag}:probe", "", "XX"
         try:
             async with asyncio.timeout(max(_CONNECT_SECONDS, self._config.timeout)):
+                await self._server.locate()
                 await self._command(*probe)
             if not self.up:
                 async with asyncio.timeout(self._config.timeout):

@@ -38,9 +38,11 @@ class MemoryStore:
                 level, stamp, blocked_until, _, _ = self._commit_bucket(key, rule, refused, granted, now)
                 outcomes.append((refused, level, stamp, blocked_until, now))
             elif isinstance(rule, Slot):
-                if granted:
+                if rule.op is Op.RELEASE:
+                    self.release(key, rule)
+                elif granted:
                     self.hold(key, rule)
-                outcomes.append((refused, len(self.slots.get(key, ())), 0, 0, now))
+                outcomes.append((refused, len(self.slots.get(key, ())) if rule.op is Op.ACQUIRE else 0, 0, 0, now))
             else:
                 outcomes.append((refused, 0, 0, self._commit_lock(key, rule, granted, now), now))
         return outcomes
@@ -63,14 +65,14 @@ class MemoryStore:
         if isinstance(rule, Bucket):
             state = rule.state(level, stamp, blocked_until)
             self._buckets.put_if_room(key, state, rule.expires_at(state), now)
-        elif isinstance(rule, Lock) and blocked_until > now:
+        elif isinstance(rule, Lock) and (blocked_until > now or self._locks.get(key, now)):
             self._locks.put_if_room(key, LockState(blocked_until, ()), blocked_until, now)
 
     def _refuses(self, key: str, rule: Rule, now: int) -> bool:
         if isinstance(rule, Bucket):
             return rule.refuses(rule.settle(self._buckets.get(key, now), now), now)
         if isinstance(rule, Slot):
-            return len(self.slots.get(key, ())) >= rule.limit
+            return rule.op is Op.ACQUIRE and len(self.slots.get(key, ())) >= rule.limit
         return (self._locks.get(key, now) or _UNLOCKED).blocked_until > now
 
     def _commit_bucket(self, key: str, rule: Bucket, refused: bool, granted: bool, now: int) -> BucketState:

@@ -4,7 +4,7 @@ Times are epoch milliseconds. A bucket's level is tokens times its period, so re
 number every millisecond and nothing is lost to rounding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -87,7 +87,9 @@ class Bucket:
         stamp = max(old.stamp, now)
         if self.window and not old.refill and level < full:
             level, stamp = (full, now) if now >= old.stamp + self.period else (level, old.stamp)
-        return self.state(min(level, full), stamp, old.blocked_until if self.cooldown else 0)
+        return self.state(
+            min(level, full), stamp, old.blocked_until if self.cooldown and old.blocked_until > now else 0
+        )
 
     def refuses(self, state: BucketState, now: int) -> bool:
         return self.cost > 0 and (state.level < self.cost * self.period or state.blocked_until > now)
@@ -129,6 +131,9 @@ class Slot:
     ticket: int
     shadow: bool = False
 
+    def doing(self, op: Op) -> "Slot":
+        return replace(self, op=op)
+
     @property
     def packed(self) -> bytes:
         return _RECORD.pack(self.op, self.shadow, self.limit, self.lease, 0, 0, 0, self.ticket)
@@ -163,6 +168,14 @@ Rule: TypeAlias = Bucket | Slot | Lock
 Claim: TypeAlias = tuple[str, Rule]
 
 
+def is_admitted(claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> bool:
+    return not any(outcome[0] and not rule.shadow for (_, rule), outcome in zip(claims, outcomes, strict=True))
+
+
+def caller_tag(key: str) -> str:
+    return key[: key.index("}") + 1]
+
+
 class StoreUnavailableError(Exception):
     """Redis is out of reach, and `on_failure` is `deny`."""
 
@@ -171,5 +184,6 @@ class Store(Protocol):
     async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome] | None:
         """Grants all of the claims or none. None means that nothing was counted and the request may go on."""
 
-    def release(self, key: str, slot: Slot) -> None:
-        """Frees a slot, whether or not it was granted."""
+    @property
+    def release(self) -> Callable[[str, Slot], None]:
+        """Frees a slot, whether or not it was granted, without waiting."""

@@ -6,20 +6,21 @@ That is exact, needs no timer, and adds no wait when the gateway is idle.
 
 import asyncio
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from struct import Struct
 from typing import Any, Literal, TypeAlias
 
 from gateway.store.link import LinkDownError, RedisLink, Script
 from gateway.store.memory import MemoryStore
-from gateway.store.rules import Claim, Op, Outcome, Slot, StoreUnavailableError
+from gateway.store.rules import Claim, Op, Outcome, Slot, StoreUnavailableError, caller_tag, is_admitted
 
 DECIDE = Script.packaged("decide.lua")
 _SIZE = Struct("!H")
 _OUTCOME = Struct("!?4q")
 # Redis serves nobody else during a script, so one call stays within a few milliseconds.
 _MOST_KEYS_A_CALL = 512
+# There each caller is a call of its own, and all of a round's calls share one deadline.
+_MOST_KEYS_A_ROUND_IN_A_CLUSTER = 32
 _MOST_QUEUED = 100_000
 
 # The answer is None where Redis gave none.
@@ -33,6 +34,7 @@ class SharedStore:
         link: RedisLink,
         local: MemoryStore,
         on_failure: Literal["local", "allow", "deny"],
+        lease: float,
         script: Script = DECIDE,
     ) -> None:
         self._link = link
@@ -42,8 +44,13 @@ class SharedStore:
         self._loop = asyncio.get_running_loop()
         self._queue: deque[_Pending] = deque()
         self._committer: asyncio.Task[None] | None = None
+        self._most_keys = _MOST_KEYS_A_ROUND_IN_A_CLUSTER if link.clustered else _MOST_KEYS_A_CALL
+        self._renewer = self._loop.create_task(self._renew_slots(lease))
 
     async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome] | None:
+        for key, rule in claims:
+            if isinstance(rule, Slot) and rule.op is Op.RELEASE:
+                self._local.release(key, rule)  # first, so that no renewal can follow it
         if self._link.up:
             if len(self._queue) >= _MOST_QUEUED:
                 raise StoreUnavailableError
@@ -59,12 +66,21 @@ class SharedStore:
     def release(self, key: str, slot: Slot) -> None:
         self._local.release(key, slot)
         if self._link.up:
-            self._submit([(key, replace(slot, op=Op.RELEASE))], None)
+            self._submit([(key, slot.doing(Op.RELEASE))], None)
 
     async def close(self) -> None:
         """Waits for what is queued, which the link's deadline bounds."""
-        if self._committer is not None:
-            await asyncio.wait([self._committer])
+        self._renewer.cancel()
+        await asyncio.wait(filter(None, [self._renewer, self._committer]))
+
+    async def _renew_slots(self, lease: float) -> None:
+        """Also writes back the slots that Redis lost, or that were taken while it was away."""
+        while True:
+            await asyncio.sleep(lease / 3)
+            if self._link.up:
+                for key, held in self._local.slots.items():
+                    for slot in held.values():
+                        self._submit([(key, slot.doing(Op.RENEW))], None)
 
     def _submit(self, claims: Sequence[Claim], answer: _Answer | None) -> None:
         self._queue.append((claims, answer))
@@ -75,11 +91,14 @@ class SharedStore:
         try:
             while self._queue:
                 batch, keys = [], 0
-                while self._queue and keys < _MOST_KEYS_A_CALL:
+                while self._queue and keys < self._most_keys:
                     batch.append(self._queue.popleft())
                     keys += len(batch[-1][0])
                 try:
-                    await self._commit(batch)
+                    if self._link.clustered:
+                        await asyncio.gather(*map(self._commit, _by_caller(batch)))
+                    else:
+                        await self._commit(batch)
                 finally:
                     for _, answer in batch:
                         if answer is not None and not answer.done():
@@ -105,8 +124,19 @@ class SharedStore:
         for claims, answer in batch:
             outcomes = settled[start : start + len(claims)]
             start += len(claims)
-            if self._on_failure == "local":
-                for (key, rule), outcome in zip(claims, outcomes, strict=True):
-                    self._local.remember(key, rule, outcome)
-            if answer is not None and not answer.done():
+            awaited = answer is not None and not answer.done()
+            for (key, rule), outcome in zip(claims, outcomes, strict=True):
+                if not isinstance(rule, Slot):
+                    if self._on_failure == "local":
+                        self._local.remember(key, rule, outcome)
+                elif awaited and rule.op is Op.ACQUIRE and not outcome[0] and is_admitted(claims, outcomes):
+                    self._local.hold(key, rule)
+            if answer is not None and awaited:
                 answer.set_result(outcomes)
+
+
+def _by_caller(batch: list[_Pending]) -> Iterable[list[_Pending]]:
+    groups: dict[str, list[_Pending]] = {}
+    for pending in batch:
+        groups.setdefault(caller_tag(pending[0][0][0]), []).append(pending)
+    return groups.values()

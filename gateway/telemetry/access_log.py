@@ -36,6 +36,8 @@ class AccessLog:
             line += f',"consumer":{quoted(request.identity.name)}'
         if request.cache_result is not None:
             line += f',"cache":"{request.cache_result}"'
+        if request.shadow_refusals:
+            line += f',"shadow":"{request.shadow_refusals.lstrip()}"'
         if request.failure is not None:
             line += f',"error":{quoted(request.failure)}'
         self._sink.write(line + "}\n")

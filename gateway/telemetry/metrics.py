@@ -31,6 +31,7 @@ FAMILIES = {
     "gateway_upstream_duration_seconds": Family("histogram", ("upstream",), "Time spent waiting for a response head."),
     "gateway_rate_limit_decisions_total": Family("counter", ("limit", "result"), "Decisions of each limit."),
     "gateway_auth_failures_total": Family("counter", ("route", "reason"), "Requests refused for who sent them."),
+    "gateway_auth_service_calls_total": Family("counter", ("auth", "result"), "Calls to issuers and login services."),
     "gateway_cache_results_total": Family("counter", ("route", "result"), "What the cache did with each request."),
     "gateway_cache_bytes": Family("gauge", (), "Memory that stored answers take."),
     "gateway_upstream_healthy": Family("gauge", ("upstream", "target"), "1 if the target is thought to work."),

@@ -46,13 +46,17 @@ def redis_binary():
 
 
 class RedisServer:
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, config=None, password=None):
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}/0"
         self.folder = folder / f"redis-{self.port}"
         self.folder.mkdir()
         self.arguments = ["--port", str(self.port), "--bind", "127.0.0.1", "--save", "", *map(str, options)]
-        self.client = redis.Redis(port=self.port, host="127.0.0.1", retry=Retry(NoBackoff(), 0), protocol=2)
+        if config is not None:
+            self.arguments.insert(0, str(config))
+        self.client = redis.Redis(
+            port=self.port, host="127.0.0.1", retry=Retry(NoBackoff(), 0), protocol=2, password=password
+        )
 
     def start(self):
         self.process = subprocess.Popen([redis_binary(), *self.arguments], cwd=self.folder, stdout=subprocess.DEVNULL)

@@ -1,53 +1,42 @@
-"""The `consumers` and `auth` sections."""
+"""The `auth` and `lockout` sections."""
 
-import re
 from functools import cached_property
-from hashlib import sha256
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 import jwt
 from cryptography.exceptions import UnsupportedAlgorithm
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from gateway.config.mistakes import KeyMistakeError
+from gateway.config.schema.tls import Authorities
 from gateway.config.schema.values import (
     Duration,
+    EditableField,
     FieldName,
     File,
+    Ipv6Prefix,
     Many,
-    Scope,
+    Name,
     Section,
-    from_text,
-    matching,
+    Size,
+    Timeout,
+    parse_base_url,
     written,
 )
 
 Algorithm = Literal[
     "HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
-]  # fmt: skip
-
-
-def _key_digest(text: str) -> bytes | None:
-    if text.lower().startswith("sha256:"):
-        return bytes.fromhex(text[7:]) if re.fullmatch(r"[0-9a-fA-F]{64}", text[7:]) else None
-    return sha256(text.encode()).digest() if re.fullmatch(r"[!-~]+", text) else None
-
-
-KeyDigest = Annotated[
-    bytes,
-    from_text(_key_digest, "write the key (ASCII, no spaces), or sha256: and the 64 hex digits of its hash"),
-]
-ConsumerName = Annotated[
-    str,
-    matching(r"(?! )[^\x00-\x1f\x7f]{1,256}(?<! )", "a consumer's name is one line of up to 256 characters"),
 ]
 
 
-class Consumer(Section):
-    keys: Many[KeyDigest] = ()
-    """API keys: each the key itself, or `sha256:HEX`."""
-    scopes: Many[Scope] = ()
-    """What the consumer's keys may do."""
+def _service_url(text: str) -> str:
+    if parse_base_url(text.partition("?")[0]) is None or urlsplit(text).fragment:
+        raise ValueError("write a URL such as https://login.example.com/path, with no user name or fragment")
+    return text
+
+
+ServiceUrl = Annotated[str, AfterValidator(_service_url)]
 
 
 class ApiKeyAuth(Section):
@@ -57,38 +46,83 @@ class ApiKeyAuth(Section):
     """The field that carries a bare key."""
 
 
-class JwtAuth(Section):
+class BasicAuth(Section):
+    type: Literal["basic"]
+    """A consumer's name, with one of its keys as the password."""
+
+
+class HmacAuth(Section):
+    type: Literal["hmac"]
+    """`Authorization: HMAC id:signature`, with a consumer's `hmac` secret."""
+    date_header: FieldName = "ss-date"
+    """Carries the signed date, for clients that cannot set `Date`."""
+    max_skew: Timeout = written("5m")
+    """How far the date may be from the gateway's clock."""
+    sign: Many[Literal["method", "content_type", "date", "target", "body"]] = ()
+    """What else is signed. The method, content type and date always are."""
+    max_body: Size = written("1MiB")
+    """The largest body that can be signed, since it is held in memory until it is checked."""
+
+
+class Outside(Section):
+    """A method whose callers are vouched for by another service."""
+
+    plan: Name | None = None
+    """The plan of these callers, unless `consumers` has one by their name."""
+    ca_file: Authorities | None = None
+    """PEM certificates to trust for the service, instead of the system's."""
+    timeout: Timeout = written("2s")
+    """How long the service has to answer."""
+
+
+class Tokens(Outside):
+    issuer: str | None = None
+    """The required `iss`."""
+    audience: Many[str] = ()
+    """`aud` must name one of these."""
+    claim_headers: dict[str, EditableField] = written({})
+    """Claims to pass upstream, each as the named field. `a.b` reaches into an object."""
+
+
+class JwtAuth(Tokens):
     type: Literal["jwt"]
-    """A signed token, as `Authorization: Bearer TOKEN`. It must have `sub` and `exp`."""
+    """A signed token, as `Authorization: Bearer TOKEN`. With no key given, `issuer` is asked by OIDC discovery."""
     algorithms: Annotated[Many[Algorithm], Field(min_length=1)]
     """The only algorithms accepted, whatever a token says."""
     secret: str | None = Field(default=None, repr=False)
     """The shared secret, for HS256, HS384 and HS512: at least 32, 48 and 64 bytes."""
     public_key_file: File | None = None
-    """A PEM public key, for the other algorithms."""
-    issuer: str | None = None
-    """The required `iss`."""
-    audience: Many[str] = ()
-    """`aud` must name one of these. Without this key, a token that has an `aud` is refused."""
+    """A PEM public key."""
+    jwks_url: ServiceUrl | None = None
+    """Where the issuer publishes its keys."""
+    refresh: Timeout = written("5m")
+    """How often the keys are fetched, or sooner if their `max-age` says so."""
+    min_refresh: Timeout = written("10s")
+    """The least time between fetches caused by an unknown `kid`."""
     leeway: Duration = written("0s")
     """Allowance for the issuer's clock, on `exp` and `nbf`."""
 
     @model_validator(mode="after")
-    def _has_a_usable_key(self) -> Self:
-        if (self.secret is None) == (self.public_key_file is None):
-            raise ValueError("give exactly one of `secret` and `public_key_file`")
+    def _has_usable_keys(self) -> Self:
+        sources = [key for key in ("secret", "public_key_file", "jwks_url") if getattr(self, key) is not None]
+        if len(sources) > 1 or not (sources or parse_base_url(self.issuer or "")):
+            raise ValueError("give one of `secret`, `public_key_file` and `jwks_url`, or an `issuer` URL to discover")
+        source = sources[0] if sources else "issuer"
+        for name in self.algorithms:
+            if name.startswith("HS") != (source == "secret"):
+                raise KeyMistakeError("algorithms", f"{name} cannot be checked with `{source}`; remove one of them")
         _ = self.keys
         return self
 
     @cached_property
     def keys(self) -> dict[str, Any]:
-        """The key for each algorithm, parsed once."""
+        """The key for each algorithm, parsed once. Empty where keys are fetched."""
+        if self.secret is None and self.public_key_file is None:
+            return {}
         return {algorithm: self._key_for(algorithm) for algorithm in self.algorithms}
 
     def _key_for(self, name: str) -> Any:
         source = "secret" if self.public_key_file is None else "public_key_file"
-        if name.startswith("HS") != (source == "secret"):
-            raise KeyMistakeError("algorithms", f"{name} cannot be checked with `{source}`; remove one of them")
         algorithm = jwt.get_algorithm_by_name(name)
         try:
             key = algorithm.prepare_key(self.public_key_file.read_bytes() if self.public_key_file else self.secret)
@@ -103,4 +137,53 @@ class JwtAuth(Section):
         return key
 
 
-AuthMethod = Annotated[ApiKeyAuth | JwtAuth, Field(discriminator="type")]
+class IntrospectionAuth(Tokens):
+    type: Literal["introspection"]
+    """A bearer token that the issuer is asked about (RFC 7662)."""
+    url: ServiceUrl
+    """The introspection endpoint."""
+    client_id: str | None = None
+    """The gateway's own client id there, sent by Basic authentication."""
+    client_secret: str = Field(default="", repr=False)
+    """The secret for `client_id`."""
+    cache_ttl: Duration = written("30s")
+    """How long a verdict is remembered, and so how long a revoked token may go on working."""
+
+
+class ForwardAuth(Outside):
+    type: Literal["forward"]
+    """Whatever a login service accepts: 2xx admits, 403 forbids, and 401 or a redirect is a wrong credential."""
+    url: ServiceUrl
+    """Where the service takes a GET."""
+    send: Annotated[Many[FieldName], Field(min_length=1)] = ("Authorization", "Cookie")
+    """The fields that carry the credential. A request with none of them is not asked about."""
+    describe_request: bool = True
+    """Also send `X-Forwarded-Method`, `-Uri`, `-Host`, `-Proto` and `-For`. Verdicts are then kept for each."""
+    consumer_header: FieldName = "X-Consumer-Id"
+    """The field of the service's answer that names the caller."""
+    scopes_header: FieldName = "X-Consumer-Scopes"
+    """The field of the service's answer that lists scopes."""
+    pass_headers: Many[EditableField] = ()
+    """Other fields of the service's answer to pass upstream."""
+    cache_ttl: Duration = written("30s")
+    """How long a verdict is remembered, and so how long an ended session may go on working."""
+
+
+AuthMethod = Annotated[
+    ApiKeyAuth | BasicAuth | HmacAuth | JwtAuth | IntrospectionAuth | ForwardAuth, Field(discriminator="type")
+]
+
+
+class Lockout(Section):
+    failures: Annotated[int, Field(ge=1, le=1000)] = 5
+    """How many wrong credentials start a lockout."""
+    within: Timeout = written("1m")
+    """The span that they must fall in."""
+    block: Timeout = written("5m")
+    """How long it lasts."""
+    per: Literal["ip", "user"] = "ip"
+    """What is locked: the address, or the consumer that the credential claimed to be."""
+    ipv6_prefix: Ipv6Prefix = 64
+    """IPv6 addresses count as one when they share this many bits."""
+    message: str = "Too many failed attempts to sign in. Try again later."
+    """The refusal's text."""

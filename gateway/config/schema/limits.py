@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from gateway.config.mistakes import KeyMistakeError, suggest
-from gateway.config.schema.values import Count, Section, from_text, parse_seconds, written
+from gateway.config.schema.methods import PerMethod
+from gateway.config.schema.values import Count, Duration, Ipv6Prefix, Name, Section, from_text, parse_seconds, written
 
 _RATE = re.compile(r"(\d{1,12}) ?/ ?(\w[\w.]*)", re.ASCII)
 _PERIODS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
@@ -53,17 +54,79 @@ RateText = Annotated[Rate, from_text(_parse_rate, "write N/second, N/minute, N/h
 PerText = Annotated[Per, from_text(_parse_per, f"write one of {', '.join(_PER_FORMS)}")]
 
 
-class Limit(Section):
-    rate: RateText
+Cost = Annotated[int, Field(ge=0, le=10**9)]
+
+
+def _bare_allowance(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    return {"concurrent" if isinstance(value, str) and value.isdecimal() else "rate": value}
+
+
+class Allowance(Section):
+    rate: RateText | None = None
     """How fast tokens come back: `N/second`, `N/minute`, `N/hour`, `N/day` or `N/30s`."""
     burst: Count | None = None
     """How many tokens the bucket holds. The default is the rate's N."""
-    per: PerText = written("consumer")
-    """Who shares a bucket: `consumer`, `ip`, `credential`, `global`, `header:NAME`, `claim:NAME` or
-    `param:NAME`. A request that lacks the thing is counted by its address."""
+    concurrent: Count | None = None
+    """Instead of `rate`: the most requests in flight at once."""
 
     @model_validator(mode="after")
     def _countable(self) -> Self:
-        if self.burst and self.burst * self.rate.period_ms > _MAX_LEVEL:
+        if (self.rate is None) == (self.concurrent is None):
+            raise ValueError("give exactly one of `rate` and `concurrent`")
+        if self.burst and self.rate is None:
+            raise KeyMistakeError("burst", "this goes with `rate`; remove it")
+        if self.burst and self.rate and self.burst * self.rate.period_ms > _MAX_LEVEL:
             raise KeyMistakeError("burst", "too large to count exactly; write the rate over a shorter period")
+        return self
+
+    @property
+    def size(self) -> int:
+        return self.burst or (self.rate.count if self.rate else self.concurrent or 0)
+
+
+Tier = Annotated[Allowance, BeforeValidator(_bare_allowance, json_schema_input_type=str | int | Allowance)]
+
+
+class Limit(Allowance):
+    per: PerText = written("consumer")
+    """Who shares a bucket: `consumer`, `ip`, `credential`, `global`, `header:NAME`, `claim:NAME` or
+    `param:NAME`. A request that lacks the thing is counted by its address."""
+    ipv6_prefix: Ipv6Prefix = 64
+    """IPv6 addresses count as one when they share this many bits."""
+    anonymous: Tier | None = None
+    """For callers with no credential: a rate, a number of concurrent requests, or a mapping."""
+    plans: dict[Name, Tier] = written({})
+    """For the consumers on each plan, written like `anonymous`."""
+    refill: Literal["smooth", "window"] = "smooth"
+    """`window` refills the whole bucket at once, a period after its first use."""
+    cooldown: Duration = written("0s")
+    """Once refused, a caller stays refused until it has been quiet for this long."""
+    free_not_modified: bool = False
+    """Give the tokens back when the answer is 304."""
+    cost: PerMethod[Cost] = written("1")
+    """Tokens a request takes: a number, or one for each method, with `"*"` for the rest."""
+    status: Annotated[int, Field(ge=400, le=599)] = 429
+    """The refusal's status."""
+    message: str | None = None
+    """The refusal's text."""
+    shadow: bool = False
+    """Count, and report in metrics and the log, but refuse nothing and send no fields."""
+
+    @property
+    def tiers(self) -> list[Allowance]:
+        return [self, *filter(None, [self.anonymous]), *self.plans.values()]
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        for key, tiers in (("anonymous", [self.anonymous or self]), ("plans", list(self.plans.values()))):
+            if any((tier.rate is None) != (self.rate is None) for tier in tiers):
+                fix = "a rate such as 60/hour" if self.rate else "a number of concurrent requests"
+                raise KeyMistakeError(key, f"write {fix}, as for the limit itself")
+        if self.rate is None:
+            for key in self.model_fields_set & {"refill", "cooldown", "free_not_modified", "cost"}:
+                raise KeyMistakeError(key, "this goes with `rate`; remove it")
+        elif max(self.cost.values(), default=1) > min(tier.size for tier in self.tiers):
+            raise KeyMistakeError("cost", "more than a bucket holds, so no request could pay it; raise `burst`")
         return self

@@ -1,11 +1,14 @@
 """The `redis` section."""
 
-from typing import Annotated, Literal
+import ssl
+from typing import Annotated, Literal, Self
 from urllib.parse import parse_qs, urlsplit
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
-from gateway.config.schema.values import Name, Section, Timeout, written
+from gateway.config.mistakes import KeyMistakeError
+from gateway.config.schema.tls import ClientTls
+from gateway.config.schema.values import Address, Many, Name, Section, Switch, Timeout, written
 
 
 def _redis_url(text: str) -> str:
@@ -19,21 +22,62 @@ def _redis_url(text: str) -> str:
             usable = usable and database.isdecimal()
     except ValueError:
         usable = False
-    if not usable:
+    if not usable or not text.startswith(f"{url.scheme}://"):
         raise ValueError("write redis://HOST:PORT/DB, rediss://HOST:PORT/DB or unix:///PATH")
     # redis-py takes any option from the query, among them the ones that make it repeat a call.
     query = parse_qs(url.query)
     if query.keys() - {"db"} or not query.get("db", ["0"])[0].isdecimal():
-        raise ValueError("the only option that the URL takes is db=NUMBER")
+        raise ValueError("the only option that the URL takes is db=NUMBER; certificates go under `tls`")
     return text
 
 
+class Sentinels(Section):
+    service: Name
+    """The name that the sentinels know the primary by."""
+    hosts: Annotated[Many[Address], Field(min_length=1)]
+    """The sentinels, as `HOST:PORT`."""
+    db: Annotated[int, Field(ge=0)] = 0
+    """The primary's database."""
+    username: str | None = None
+    """The ACL user for the sentinels themselves."""
+    password: str | None = Field(default=None, repr=False)
+    """The password for the sentinels themselves."""
+
+
 class Redis(Section):
-    url: Annotated[str, AfterValidator(_redis_url)] = Field(repr=False)
-    """`redis://`, `rediss://` or `unix://`, with a user and password if the server needs them."""
+    url: Annotated[str, AfterValidator(_redis_url)] | None = Field(default=None, repr=False)
+    """`redis://`, `rediss://` or `unix://`. It may hold a user and password."""
+    cluster: bool = False
+    """The `url` is any node of a Redis Cluster."""
+    sentinel: Sentinels | None = None
+    """Find the primary through Sentinel, instead of `url`."""
+    username: str | None = None
+    """The ACL user."""
+    password: str | None = Field(default=None, repr=False)
+    """The password, with no need to percent-encode it."""
+    tls: Switch[ClientTls] = None
+    """`true`, or the certificates to use. A `rediss://` URL implies it."""
     on_failure: Literal["local", "allow", "deny"] = "local"
     """While Redis is out of reach: count in this process, admit everything, or answer 503."""
     timeout: Timeout = written("250ms")
     """How long a call may take before Redis counts as out of reach."""
+    lease: Timeout = written("10s")
+    """How long a killed gateway's concurrency slots stay taken."""
     prefix: Name = "gateway"
     """Starts every key. Gateways share state when they have the same Redis and prefix."""
+
+    @model_validator(mode="after")
+    def _names_one_server(self) -> Self:
+        if (self.url is None) == (self.sentinel is None):
+            raise ValueError("give exactly one of `url` and `sentinel`")
+        url = urlsplit(self.url or "")
+        if self.cluster and (url.scheme in ("", "unix") or url.path.strip("/0") or url.query):
+            raise KeyMistakeError("cluster", "a cluster needs the `url` of one of its nodes, with database 0")
+        if self.tls is not None and url.scheme == "unix":
+            raise KeyMistakeError("tls", "a unix socket has no TLS; remove this key")
+        return self
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if self.tls is not None:
+            return self.tls.context()
+        return ssl.create_default_context() if (self.url or "").startswith("rediss:") else None

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from gateway.config.schema.auth import AuthMethod, Consumer, ConsumerName
+from gateway.config.schema.auth import AuthMethod, Lockout
 from gateway.config.schema.cache import CacheStore
+from gateway.config.schema.consumers import Consumer, ConsumerName
 from gateway.config.schema.limits import Limit
 from gateway.config.schema.redis import Redis
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
@@ -18,6 +19,7 @@ from gateway.config.schema.values import (
     Network,
     Section,
     Size,
+    Switch,
     Timeout,
     Url,
     written,
@@ -77,6 +79,8 @@ class Config(Section):
     """Named callers."""
     auth: dict[Annotated[Name, AfterValidator(_not_reserved)], AuthMethod] = written({})
     """Named ways to sign in."""
+    lockout: Switch[Lockout] = None
+    """Refuse callers that keep sending wrong credentials, on every route that has `auth`."""
     limits: dict[Name, Limit] = written({})
     """Named limits. Routes that name the same one share its buckets."""
     defaults: RouteKeys = written({})

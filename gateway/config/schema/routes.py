@@ -1,21 +1,23 @@
 """The `routes` and `defaults` sections."""
 
 import re
-from http import HTTPMethod
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
 
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
-from gateway.config.mistakes import KeyMistakeError, suggest
+from gateway.config.mistakes import KeyMistakeError, MissingKeyError, suggest
 from gateway.config.schema.cache import RouteCache
 from gateway.config.schema.cors import Cors
+from gateway.config.schema.limits import Cost
+from gateway.config.schema.methods import Method, PerMethod
 from gateway.config.schema.values import (
     URL_FIX,
     BaseUrl,
-    FieldName,
+    EditableField,
     FieldValue,
     Many,
+    Network,
     Scope,
     Section,
     Size,
@@ -30,22 +32,6 @@ from gateway.config.schema.values import (
 
 ANONYMOUS = "anonymous"
 PARAMETER = re.compile(r"\{([A-Za-z_][\w-]*)\}", re.ASCII)
-
-# The methods that the request parser knows and that a backend can be sent.
-_METHODS = (
-    *(method.value for method in HTTPMethod if method is not HTTPMethod.CONNECT),
-    *("QUERY", "PURGE", "SEARCH", "REPORT", "LINK", "UNLINK", "MERGE", "ACL", "MKCALENDAR"),
-    *("PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK"),
-)
-_FRAMING_FIELDS = {
-    "connection",
-    "content-length",
-    "keep-alive",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-}
 
 
 def _route_path(path: str) -> str:
@@ -66,12 +52,6 @@ def _route_path(path: str) -> str:
     return path
 
 
-def _method(text: str) -> str:
-    if text.upper() not in _METHODS:
-        raise ValueError(f"not an HTTP method; {suggest(text, _METHODS)}")
-    return text.upper()
-
-
 def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
     if not isinstance(value, str):
         raise ValueError("write a URL or the name of an upstream; several targets go under `upstreams`")
@@ -83,14 +63,6 @@ def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
     return url
 
 
-def _editable(name: str) -> str:
-    if name.lower() in _FRAMING_FIELDS:
-        raise ValueError("the gateway frames messages itself, so a rule cannot touch this field")
-    return name
-
-
-EditableField = Annotated[FieldName, AfterValidator(_editable)]
-Method = Annotated[str, AfterValidator(_method)]
 RoutePath = Annotated[str, AfterValidator(_route_path)]
 UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_schema_input_type=str)]
 Host = Annotated[
@@ -132,6 +104,8 @@ class RouteKeys(Section):
     """The methods served; `GET` brings `HEAD` with it. The default is all."""
     upstream: UpstreamReference | None = None
     """A URL, or a name from `upstreams`."""
+    respond: Literal["quota"] | None = None
+    """Instead of `upstream`: answer with the caller's limits, at no cost."""
     strip_prefix: bool = False
     """Remove the matched prefix from the path."""
     rewrite: Rewrite | None = None
@@ -148,12 +122,20 @@ class RouteKeys(Section):
     """The largest request body."""
     auth: Many[Annotated[str, defined_in("auth", ANONYMOUS)]] = ()
     """Names from `auth`, of which any one will do. Add `anonymous` to admit callers with no credential."""
-    scopes: Many[Scope] = ()
-    """Scopes that the caller must have, all of them."""
+    scopes: PerMethod[Many[Scope]] | None = None
+    """Scopes that the caller must have, all of them: a list, or one for each method, with `"*"` for the rest."""
+    hide: bool = False
+    """Answer 404 to a missing credential or scope, as if the route were not there."""
+    allow: Many[Network] = ()
+    """If any are listed, only callers in these networks are served."""
+    deny: Many[Network] = ()
+    """Callers in these networks get 403, whatever `allow` says."""
     forward_credentials: bool = False
     """Leave the checked credential in the request."""
     limits: Many[Annotated[str, defined_in("limits")]] = ()
     """Names from `limits`. A request is charged to all of them or to none."""
+    cost: PerMethod[Cost] | None = None
+    """Tokens that a request takes from each rate limit, in place of the limits' own `cost`."""
     rate_headers: Many[Literal["x-ratelimit", "ratelimit-epoch", "ietf"]] = ("x-ratelimit", "ietf")
     """The styles of rate-limit field to send."""
     errors: Literal["problem"] = "problem"
@@ -173,8 +155,6 @@ class RouteKeys(Section):
 class Route(RouteKeys):
     path: RoutePath
     """A prefix of whole segments; `{name}` takes one segment."""
-    upstream: UpstreamReference
-    """A URL, or a name from `upstreams`."""
 
     @property
     def label(self) -> str:
@@ -194,6 +174,10 @@ class Route(RouteKeys):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
+        if self.upstream is not None and self.respond is not None:
+            raise KeyMistakeError("respond", "a route has `upstream` or `respond`, not both")
+        if self.upstream is None and self.respond is None:
+            raise MissingKeyError("upstream")
         if self.rewrite is not None:
             if self.strip_prefix:
                 raise KeyMistakeError("rewrite", "`rewrite` already replaces the prefix; set `strip_prefix` to false")
@@ -202,6 +186,6 @@ class Route(RouteKeys):
                     raise KeyMistakeError("rewrite", f"the path has no {{{name}}}; {suggest(name, self.parameters)}")
             if re.search(r"[{}]", PARAMETER.sub("", self.rewrite)):
                 raise KeyMistakeError("rewrite", "braces go around the name of a path parameter, such as {id}")
-        if self.scopes and not set(self.auth) - {ANONYMOUS}:
+        if any((self.scopes or {}).values()) and not set(self.auth) - {ANONYMOUS}:
             raise KeyMistakeError("scopes", "nobody can have scopes on a route with no `auth` method; add one")
         return self

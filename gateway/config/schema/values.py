@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -25,6 +26,7 @@ T = TypeVar("T")
 _QUANTITY = re.compile(r"(\d{1,15}(?:\.\d{1,9})?) ?([a-z]*)", re.ASCII)
 _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_FRAMING_FIELDS = {"connection", "content-length", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"}
 _MAX_SECONDS = 366 * 86400
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9._-]*)):)?(\d{1,5})", re.ASCII)
 
@@ -101,6 +103,20 @@ def _parse_network(text: str) -> IPv4Network | IPv6Network | None:
         return ip_network(text)
     except ValueError:
         return None
+
+
+def _parse_moment(text: str) -> float | None:
+    try:
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
+def _editable(name: str) -> str:
+    if name.lower() in _FRAMING_FIELDS:
+        raise ValueError("the gateway frames messages itself, so this field cannot be set or removed")
+    return name
 
 
 @dataclass(frozen=True)
@@ -184,6 +200,8 @@ Timeout = Annotated[
     from_text(lambda text: parse_seconds(text) or None, "write a duration above zero, such as 250ms or 10s"),
 ]
 Size = Annotated[int, from_text(_parse_size, "write a size such as 512KiB, 10MiB or 1GiB")]
+Moment = Annotated[float, from_text(_parse_moment, "write a date such as 2031-01-31, or 2031-01-31T12:00:00Z")]
+Ipv6Prefix = Annotated[int, Field(ge=16, le=128)]
 Count = Annotated[int, Field(ge=1, le=10**12)]
 Address = Annotated[HostPort, from_text(parse_host_port, "write HOST:PORT, such as 127.0.0.1:8080")]
 Url = Annotated[BaseUrl, from_text(parse_base_url, URL_FIX)]
@@ -193,5 +211,6 @@ Network = Annotated[
 File = Annotated[Path, AfterValidator(_readable_file)]
 Name = Annotated[str, matching(r"[\w.-]{1,64}", "a name is up to 64 letters, digits, dots, dashes and underscores")]
 FieldName = Annotated[str, matching(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+", "not a header name; write one such as X-Region")]
+EditableField = Annotated[FieldName, AfterValidator(_editable)]
 FieldValue = Annotated[str, matching(r"[^\x00-\x08\x0a-\x1f\x7f]*", "a header value must be one line of text")]
 Scope = Annotated[str, matching(r"[!#-\[\]-~]+", "a scope has no spaces or quotes; write several as a list")]

@@ -1,15 +1,18 @@
-"""From a token's verified claims to an identity."""
+"""From what an issuer or a login service says of a caller, to an identity."""
 
+import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from gateway.http.message import Identity, fingerprint
+from gateway.http.message import NO_PARAMS, Identity, fingerprint
+from gateway.policies.auth.consumers import Directory
 from gateway.policies.auth.method import BadCredentialError
 
 # A backend trims the ends of a field, so "admin " would be read as "admin".
-_IS_NAME = re.compile(r"(?!\s)[^\x00-\x1f\x7f\ud800-\udfff]{1,256}(?<!\s)").fullmatch
+_IS_FIELD_TEXT = re.compile(r"(?!\s)[^\x00-\x1f\x7f\ud800-\udfff]*(?<!\s)").fullmatch
 _IS_SCOPE = re.compile(r"[!#-\[\]-~]+").fullmatch
+_LONGEST_NAME = 256
 
 
 def _scopes(claims: Mapping[str, Any]) -> tuple[str, ...]:
@@ -21,17 +24,45 @@ def _scopes(claims: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(scope for scope in granted if isinstance(scope, str) and _IS_SCOPE(scope))
 
 
-def identity_from(claims: Mapping[str, Any], realm: str, credential: bytes, kept: Collection[str]) -> Identity:
-    """`kept` names the claims that some policy reads. The rest are not worth their memory."""
-    subject = claims.get("sub")
-    name = str(subject) if type(subject) is int else subject
-    if not isinstance(name, str) or not _IS_NAME(name):
-        raise BadCredentialError(detail="The token has no usable subject.")
-    return Identity(
-        name,
-        realm,
-        fingerprint(realm, name),
-        fingerprint("token", credential.hex()),
-        _scopes(claims),
-        {claim: claims[claim] for claim in kept if claim in claims},
-    )
+def _claim(claims: Any, path: str) -> Any:
+    """A name with dots is tried whole first, since claims are often named by URL."""
+    if path in claims:
+        return claims[path]
+    for part in path.split("."):
+        claims = claims.get(part) if isinstance(claims, dict) else None
+    return claims
+
+
+def as_fields(claims: Mapping[str, Any], names: Mapping[str, str]) -> Iterable[tuple[str, str]]:
+    """Text goes as it is. Anything else, and text that a field cannot hold, goes as JSON."""
+    for path, field in names.items():
+        if (value := _claim(claims, path)) is not None:
+            plain = isinstance(value, str) and _IS_FIELD_TEXT(value)
+            yield field, value if plain else json.dumps(value, separators=(",", ":")).replace("\x7f", "\\u007f")
+
+
+class Identities:
+    def __init__(self, directory: Directory, counted_claims: Collection[str], plan: str | None) -> None:
+        """`counted_claims` are those that some limit counts by. The rest are not worth their memory."""
+        self._directory = directory
+        self._counted_claims = counted_claims
+        self._plan = plan
+
+    def make(
+        self, subject: Any, claims: Mapping[str, Any], realm: str, credential: str, fields: Iterable[tuple[str, str]]
+    ) -> Identity:
+        name = str(subject) if type(subject) is int else subject
+        if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_NAME or not _IS_FIELD_TEXT(name):
+            raise BadCredentialError(detail="The token has no usable subject.")
+        consumer = self._directory.named(name)
+        return Identity(
+            name,
+            realm,
+            fingerprint(realm, name),
+            fingerprint("token", credential),
+            _scopes(claims),
+            {path: _claim(claims, path) for path in self._counted_claims} or NO_PARAMS,
+            tuple(fields),
+            (consumer and consumer.plan) or self._plan,
+            consumer is not None and consumer.suspended,
+        )

@@ -1,15 +1,17 @@
-"""`type: jwt`. A token is verified once, and remembered until it expires."""
+"""`type: jwt`. A token is verified once, and remembered until it expires or the issuer's keys change."""
 
-from collections.abc import Collection
+from collections.abc import Awaitable
 from typing import Any
 
 import jwt
 
 from gateway.config.schema.auth import JwtAuth
-from gateway.http.message import Identity, Request
-from gateway.policies.auth.claims import identity_from
-from gateway.policies.auth.method import BadCredentialError, Proof, authorization
+from gateway.http.message import Request
+from gateway.policies.auth.claims import Identities, as_fields
+from gateway.policies.auth.key_set import KeySet
+from gateway.policies.auth.method import BEARER, BY_AUTHORIZATION, BadCredentialError, Proof, authorization
 from gateway.policies.auth.remembered import Remembered, digest
+from gateway.policies.auth.services import Service
 
 _VERDICTS: dict[type[Exception], tuple[str, str]] = {
     jwt.ExpiredSignatureError: ("expired", "The token has expired."),
@@ -21,48 +23,73 @@ _VERDICTS: dict[type[Exception], tuple[str, str]] = {
 
 
 class Jwt:
-    challenge = 'Bearer realm="api"'
+    challenge = BEARER
+    asks_a_service = False
 
-    def __init__(self, name: str, config: JwtAuth, kept_claims: Collection[str], capacity: int) -> None:
+    def __init__(self, name: str, config: JwtAuth, service: Service, identities: Identities, capacity: int) -> None:
         self._name = name
         self._config = config
-        self._kept_claims = kept_claims
+        self._identities = identities
         self._verified: Remembered[Proof] = Remembered(capacity)
+        self._key_set = None if config.keys else KeySet(config, service, self._verified.clear)
 
-    def authenticate(self, request: Request) -> Proof | None:
+    def authenticate(self, request: Request) -> Proof | Awaitable[Proof] | None:
         token = authorization(request, "bearer")
         if token is None:
             return None
-        key = digest(token)
-        proof = self._verified.get(key)
-        if proof is None:
-            claims = self._verify(token)
-            proof = self._identity(claims, token), "authorization"
-            self._verified.put(key, proof, int(claims["exp"]) + self._config.leeway)
-        return proof
+        return self._verified.get(digest(token)) or self._check(token)
 
-    def _identity(self, claims: dict[str, Any], token: str) -> Identity:
-        issuer = self._config.issuer
-        realm = f"issuer {issuer}" if issuer else f"method {self._name} {claims.get('iss')!r}"
-        # The signature has more than one valid spelling, so it is no part of what names the credential.
-        return identity_from(claims, realm, digest(token.rpartition(".")[0]), self._kept_claims)
-
-    def _verify(self, token: str) -> dict[str, Any]:
-        config = self._config
+    def _check(self, token: str) -> Proof | Awaitable[Proof]:
         try:
-            algorithm = jwt.get_unverified_header(token)["alg"]
-            claims = jwt.decode(
-                token,
-                config.keys[algorithm],
-                algorithms=[algorithm],
-                issuer=config.issuer,
-                audience=config.audience or None,
-                leeway=config.leeway,
-                # `iat` is only a record, and an issuer's clock may run a second ahead of ours.
-                options={"require": ["exp"], "verify_iat": False, "verify_sub": False, "verify_jti": False},
-            )
-            float(claims["exp"])
-        except Exception as error:
-            # Not only PyJWT's own errors: an odd token can make it raise TypeError or RecursionError.
-            raise BadCredentialError(*_VERDICTS.get(type(error), ())) from None
-        return claims
+            header = jwt.get_unverified_header(token)
+        except Exception:
+            raise BadCredentialError from None
+        algorithm, kid = header.get("alg"), header.get("kid")
+        if algorithm not in self._config.algorithms:
+            raise BadCredentialError
+        if self._key_set is None:
+            return self._verify(token, algorithm, [self._config.keys[algorithm]])
+        if keys := self._key_set.find(kid, algorithm):
+            return self._verify(token, algorithm, keys)
+        self._refuse_other_issuers(token)
+        return self._verify_with_new_key(self._key_set, token, kid, algorithm)
+
+    def _refuse_other_issuers(self, token: str) -> None:
+        """So that their tokens neither wait for this issuer nor use up its refreshes."""
+        try:
+            issuer = jwt.decode(token, options={"verify_signature": False}).get("iss")
+        except Exception:
+            raise BadCredentialError from None
+        if self._config.issuer not in (None, issuer):
+            raise BadCredentialError(*_VERDICTS[jwt.InvalidIssuerError])
+
+    async def _verify_with_new_key(self, key_set: KeySet, token: str, kid: object, algorithm: str) -> Proof:
+        return self._verify(token, algorithm, await key_set.find_anew(kid, algorithm))
+
+    def _verify(self, token: str, algorithm: str, keys: list[Any]) -> Proof:
+        config = self._config
+        for key in keys:
+            try:
+                claims = jwt.decode(
+                    token,
+                    key,
+                    algorithms=[algorithm],
+                    issuer=config.issuer,
+                    audience=config.audience or None,
+                    leeway=config.leeway,
+                    # `iat` is only a record, and an issuer's clock may run a second ahead of ours.
+                    options={"require": ["exp"], "verify_iat": False, "verify_sub": False, "verify_jti": False},
+                )
+                expires = int(claims["exp"]) + float(config.leeway)
+            except jwt.InvalidSignatureError:
+                continue
+            except Exception as error:
+                # Not only PyJWT's own errors: an odd token can make it raise TypeError or RecursionError.
+                raise BadCredentialError(*_VERDICTS.get(type(error), ())) from None
+            realm = f"issuer {config.issuer}" if config.issuer else f"method {self._name} {claims.get('iss')!r}"
+            # The signature has more than one valid spelling, so it is no part of what names the credential.
+            signed, fields = token.rpartition(".")[0], as_fields(claims, config.claim_headers)
+            proof = self._identities.make(claims.get("sub"), claims, realm, signed, fields), BY_AUTHORIZATION
+            self._verified.put(digest(token), proof, expires)
+            return proof
+        raise BadCredentialError

@@ -1,19 +1,59 @@
 """Builds the `auth` section's methods, once for all routes."""
 
-from gateway.config.schema.auth import ApiKeyAuth
+from gateway.config.schema.auth import ApiKeyAuth, AuthMethod, BasicAuth, ForwardAuth, HmacAuth, JwtAuth, Tokens
 from gateway.config.schema.root import Config
 from gateway.policies.auth.api_key import ApiKey
+from gateway.policies.auth.basic import Basic
+from gateway.policies.auth.claims import Identities
 from gateway.policies.auth.consumers import Directory
+from gateway.policies.auth.forward import Forward
+from gateway.policies.auth.hmac import Hmac
+from gateway.policies.auth.introspection import Introspection
 from gateway.policies.auth.jwt import Jwt
 from gateway.policies.auth.method import Method
+from gateway.policies.auth.services import Service, Services
 
 
-def build_methods(config: Config) -> dict[str, Method]:
+def build_methods(config: Config, services: Services) -> dict[str, Method]:
     directory = Directory(config.consumers)
     counted_claims = {limit.per.name for limit in config.limits.values() if limit.per.kind == "claim"}
-    return {
-        name: ApiKey(method, directory)
-        if isinstance(method, ApiKeyAuth)
-        else Jwt(name, method, counted_claims, config.bounds.callers)
-        for name, method in config.auth.items()
-    }
+    capacity = config.bounds.callers
+
+    def build(name: str, method: AuthMethod) -> Method:
+        if isinstance(method, ApiKeyAuth):
+            return ApiKey(method, directory)
+        if isinstance(method, BasicAuth):
+            return Basic(directory)
+        if isinstance(method, HmacAuth):
+            return Hmac(method, directory)
+        service, identities = Service(name, method, services), Identities(directory, counted_claims, method.plan)
+        if isinstance(method, JwtAuth):
+            return Jwt(name, method, service, identities, capacity)
+        if isinstance(method, ForwardAuth):
+            return Forward(method, service, identities, capacity)
+        return Introspection(method, service, identities, capacity)
+
+    return {name: build(name, method) for name, method in config.auth.items()}
+
+
+def credential_fields(config: Config) -> list[str]:
+    """The lower-case names of the fields that may say who a caller is, whether or not a route checks them."""
+    names = {"Authorization", "Cookie", "X-API-Key"}
+    for method in config.auth.values():
+        if isinstance(method, ApiKeyAuth):
+            names.add(method.header)
+        elif isinstance(method, ForwardAuth):
+            names.update(method.send)
+    return sorted({name.lower() for name in names})
+
+
+def vouched_fields(config: Config) -> set[str]:
+    """The fields in which the gateway describes a caller. No client may send them, on any route."""
+    names: set[str] = set()
+    for method in config.auth.values():
+        if isinstance(method, Tokens):
+            names.update(method.claim_headers.values())
+        elif isinstance(method, ForwardAuth):
+            # A service may swap the caller's credential for another in the same field.
+            names.update(name for name in method.pass_headers if name.lower() not in credential_fields(config))
+    return names

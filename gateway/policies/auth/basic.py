@@ -1,0 +1,25 @@
+"""`type: basic` (RFC 7617): a consumer's name, and one of its keys as the password."""
+
+from base64 import b64decode
+
+from gateway.http.message import Request
+from gateway.policies.auth.consumers import Directory
+from gateway.policies.auth.method import BY_AUTHORIZATION, BadCredentialError, Proof, authorization
+
+
+class Basic:
+    challenge = 'Basic realm="api", charset="UTF-8"'
+    asks_a_service = False
+
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+
+    def authenticate(self, request: Request) -> Proof | None:
+        encoded = authorization(request, "basic")
+        if encoded is None:
+            return None
+        try:
+            name, _, key = b64decode(encoded, validate=True).decode().partition(":")
+        except ValueError:
+            raise BadCredentialError(detail="The Basic credential is not base64 of UTF-8 text.") from None
+        return self._directory.by_key(key, name), BY_AUTHORIZATION

@@ -1,0 +1,74 @@
+"""`type: forward`: an existing login service decides."""
+
+from collections.abc import Awaitable
+from math import inf
+
+from gateway.config.schema.auth import ForwardAuth
+from gateway.http.message import Request, fingerprint
+from gateway.policies.auth.claims import Identities, as_fields
+from gateway.policies.auth.method import BEARER, BadCredentialError, Proof, only_value
+from gateway.policies.auth.services import Service
+from gateway.policies.auth.verdicts import Verdicts
+
+FORBIDDEN = "forbidden"
+
+
+class Forward:
+    challenge = BEARER
+    asks_a_service = True
+
+    def __init__(self, config: ForwardAuth, service: Service, identities: Identities, capacity: int) -> None:
+        self._config = config
+        self._service = service
+        self._identities = identities
+        self._verdicts = Verdicts(service, config.cache_ttl, capacity)
+
+    def authenticate(self, request: Request) -> Proof | Awaitable[Proof] | None:
+        received = request.received
+        credential = {
+            name: "; ".join(received.getall(name)) if name.lower() == "cookie" else only_value(received, name) or ""
+            for name in self._config.send
+            if name in received
+        }
+        if not credential:
+            return None
+        question = dict(credential)
+        if self._config.describe_request:
+            question |= {
+                "X-Forwarded-Method": request.method,
+                "X-Forwarded-Uri": request.path + request.query,
+                "X-Forwarded-Host": request.public_host,
+                "X-Forwarded-Proto": request.scheme,
+                "X-Forwarded-For": request.address,
+            }
+        # The verdict may depend on anything that the service was told.
+        return self._verdicts.on(_digest(question).encode(), lambda: self._ask(question, credential))
+
+    async def _ask(self, question: dict[str, str], credential: dict[str, str]) -> tuple[Proof, float]:
+        try:
+            "".join(question.values()).encode()
+        except UnicodeEncodeError:
+            # aiohttp would drop these bytes, and the service would judge a different request.
+            raise BadCredentialError(detail="The credential or the target is not UTF-8 text.") from None
+        config = self._config
+        answer = await self._service.ask(config.url, question)
+        if answer.status >= 400 and answer.status not in (401, 403):
+            raise self._service.failure(f"status {answer.status}")
+        self._service.succeeded()
+        if answer.status == 403:
+            raise BadCredentialError(FORBIDDEN, "The login service does not allow this request.")
+        if not 200 <= answer.status < 300:
+            raise BadCredentialError
+        said = {name: ", ".join(answer.fields.getall(name)) for name in config.pass_headers if name in answer.fields}
+        identity = self._identities.make(
+            answer.fields.get(config.consumer_header) or _digest(credential),
+            {"scope": " ".join(answer.fields.getall(config.scopes_header, [])).replace(",", " ")},
+            f"service {config.url}",
+            _digest(credential),
+            as_fields(said, {name: name for name in said}),
+        )
+        return (identity, tuple(map(str.lower, credential))), inf
+
+
+def _digest(fields: dict[str, str]) -> str:
+    return fingerprint(*(part for field in fields.items() for part in field))

@@ -1,0 +1,65 @@
+"""`type: hmac`: the hex HMAC-SHA256 of the method, content type and date, and on request the target and body."""
+
+import asyncio
+import hmac
+import re
+from collections.abc import Awaitable
+from hashlib import sha256
+from time import time
+
+from gateway.config.schema.auth import HmacAuth
+from gateway.http.bodies import whole_body
+from gateway.http.dates import parse_date
+from gateway.http.fields import to_bytes
+from gateway.http.message import Request
+from gateway.policies.auth.consumers import Directory, check_expiry
+from gateway.policies.auth.method import BY_AUTHORIZATION, BadCredentialError, Proof, authorization, only_value
+
+_SHORT_DAY = re.compile(r", (\d) ")
+_HASHED_ON_THE_LOOP = 128 * 1024
+
+
+class Hmac:
+    challenge = 'HMAC realm="api"'
+    asks_a_service = False
+
+    def __init__(self, config: HmacAuth, directory: Directory) -> None:
+        self._config = config
+        self._directory = directory
+
+    def authenticate(self, request: Request) -> Proof | Awaitable[Proof] | None:
+        credential = authorization(request, "hmac")
+        if credential is None:
+            return None
+        # The type that the upstream will see, so that `Connection` cannot take it away after it is checked.
+        lines = [request.method, request.headers.get("Content-Type", ""), self._date(request)]
+        if "target" in self._config.sign:
+            lines.append(request.prefix + request.path + request.query)
+        if "body" in self._config.sign:
+            return self._verify_with_body(request, credential, lines)
+        return self._verify(credential, lines)
+
+    def _date(self, request: Request) -> str:
+        date = only_value(request.received, self._config.date_header) or only_value(request.received, "Date") or ""
+        signed_at = parse_date(_SHORT_DAY.sub(r", 0\1 ", date.replace(" +0000", " GMT")))
+        if signed_at is None:
+            detail = f"Send Date or {self._config.date_header}, such as 'Tue, 27 Mar 2007 19:36:42 GMT'."
+            raise BadCredentialError("date", detail)
+        if abs(time() - signed_at) > self._config.max_skew:
+            raise BadCredentialError("date", f"The date is more than {self._config.max_skew:g} seconds from ours.")
+        return date
+
+    async def _verify_with_body(self, request: Request, credential: str, lines: list[str]) -> Proof:
+        body = await whole_body(request, self._config.max_body)
+        digest = sha256(body) if len(body) <= _HASHED_ON_THE_LOOP else await asyncio.to_thread(sha256, body)
+        return self._verify(credential, [*lines, digest.hexdigest()])
+
+    def _verify(self, credential: str, lines: list[str]) -> Proof:
+        signer_id, _, signature = credential.rpartition(":")
+        signer = self._directory.signer(signer_id)
+        # An unknown id takes as long as a known one.
+        expected = hmac.digest(to_bytes(signer[1].secret) if signer else b"-", to_bytes("\n".join(lines)), "sha256")
+        if not hmac.compare_digest(expected.hex().encode(), to_bytes(signature.lower())) or signer is None:
+            raise BadCredentialError(user=signer[0].name if signer else signer_id)
+        check_expiry(signer[1].expires)
+        return signer[0], BY_AUTHORIZATION

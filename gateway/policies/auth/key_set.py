@@ -1,0 +1,116 @@
+"""An issuer's published keys (RFC 7517), fetched ahead of need. The last good set outlives an outage."""
+
+import asyncio
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from math import inf
+from time import monotonic
+from typing import Any
+
+import jwt
+
+from gateway.config.schema.auth import JwtAuth
+from gateway.config.schema.values import parse_base_url
+from gateway.http.errors import GatewayError
+from gateway.policies.auth.services import Answer, Service, unavailable
+
+_MAX_AGE = re.compile(r"(?:^|[ ,])max-age=(\d{1,9})")
+_MOST_KEYS = 100
+# Without a `kid`, each key is another signature check that anyone can ask for.
+_MOST_TRIED = 4
+_FIRST_RETRY_SECONDS = 0.5
+_LONGEST_RETRY_SECONDS = 10.0
+
+
+class KeySet:
+    def __init__(self, config: JwtAuth, service: Service, on_change: Callable[[], None]) -> None:
+        self._config = config
+        self._service = service
+        self._on_change = on_change
+        self._published: list[Any] = []
+        self._keys: list[tuple[object, str, Any]] = []
+        self._current = False
+        self._fetching: asyncio.Task[float] | None = None
+        self._asked_for_at = -inf
+        service.spawn(self._keep_fresh())
+
+    def find(self, kid: object, algorithm: str) -> list[Any]:
+        return [key for own_id, own, key in self._keys if own == algorithm and kid in (None, own_id)][:_MOST_TRIED]
+
+    async def find_anew(self, kid: object, algorithm: str) -> list[Any]:
+        """For a key that is not known yet. Raises a 503 if it may be one that the issuer cannot tell us of."""
+        if self._fetching is None and monotonic() - self._asked_for_at >= self._config.min_refresh:
+            self._asked_for_at = monotonic()
+            self._start_fetch()
+        if self._fetching is not None:
+            await asyncio.shield(self._fetching)
+        keys = self.find(kid, algorithm)
+        if not keys and not self._current:
+            raise unavailable("the issuer's keys could not be fetched")
+        return keys
+
+    def _start_fetch(self) -> asyncio.Task[float]:
+        self._fetching = self._fetching or self._service.spawn(self._fetch())
+        return self._fetching
+
+    async def _keep_fresh(self) -> None:
+        retry = _FIRST_RETRY_SECONDS
+        while True:
+            lifetime = await self._start_fetch()
+            await asyncio.sleep(lifetime if self._current else min(retry, lifetime))
+            retry = _FIRST_RETRY_SECONDS if self._current else min(2 * retry, _LONGEST_RETRY_SECONDS)
+
+    async def _fetch(self) -> float:
+        """Seconds until the next fetch is due."""
+        config = self._config
+        try:
+            answer, document = await self._get(config.jwks_url or await self._discover())
+            published = document["keys"][:_MOST_KEYS] if isinstance(document.get("keys"), list) else []
+            if published != self._published or not published:
+                keys = list(self._usable(published))
+                if not keys:
+                    raise self._service.failure(f"it publishes no key for {', '.join(config.algorithms)}")
+                self._published, self._keys = published, keys
+                self._on_change()
+        except GatewayError:
+            self._current = False
+            return config.refresh
+        finally:
+            self._fetching = None
+        self._current = True
+        self._service.succeeded()
+        max_age = _MAX_AGE.search(answer.fields.get("Cache-Control", ""))
+        return min(config.refresh, max(0.8 * int(max_age[1]), config.min_refresh) if max_age else inf)
+
+    async def _discover(self) -> str:
+        issuer = self._config.issuer or ""
+        _, document = await self._get(f"{issuer.removesuffix('/')}/.well-known/openid-configuration")
+        if document.get("issuer") != issuer:
+            raise self._service.failure("its discovery document names another issuer; check for a trailing slash")
+        url = str(document.get("jwks_uri"))
+        parsed = parse_base_url(url.partition("?")[0])
+        if parsed is None or (issuer.startswith("https:") and parsed.scheme != "https"):
+            raise self._service.failure("its discovery document has no usable jwks_uri")
+        return url
+
+    async def _get(self, url: str) -> tuple[Answer, dict[str, Any]]:
+        answer = await self._service.ask(url, {"Accept": "application/json"})
+        with suppress(ValueError, RecursionError):
+            if answer.status == 200 and isinstance(document := json.loads(answer.body), dict):
+                return answer, document
+        raise self._service.failure(f"status {answer.status} with no JSON object")
+
+    def _usable(self, published: list[Any]) -> Iterator[tuple[object, str, Any]]:
+        for entry in published:
+            if not isinstance(entry, dict) or entry.get("use", "sig") != "sig" or "d" in entry:
+                continue
+            for name in self._config.algorithms:
+                # One key that cannot be read must not cost the others.
+                with suppress(Exception):
+                    if entry.get("alg", name) == name and "verify" in entry.get("key_ops", ["verify"]):
+                        algorithm = jwt.get_algorithm_by_name(name)
+                        key = algorithm.prepare_key(algorithm.from_jwk(entry))
+                        if not algorithm.check_key_length(key):
+                            yield entry.get("kid"), name, key

@@ -1,0 +1,69 @@
+"""Refuses whoever keeps sending wrong credentials. While it lasts, right and wrong ones get the same answer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from time import time
+
+from gateway.config.schema.auth import Lockout
+from gateway.http.errors import GatewayError, try_again
+from gateway.http.message import Request
+from gateway.policies.auth.consumers import consumer_key
+from gateway.policies.auth.method import BadCredentialError
+from gateway.policies.auth.refusals import Refusals
+from gateway.policies.auth.remembered import Remembered
+from gateway.policies.callers import address_key
+from gateway.policies.rate_fields import whole_seconds
+from gateway.store.rules import Claim, Lock, Op, Outcome, Store, StoreUnavailableError
+
+_MOST_SUSPECTS = 16_384
+
+
+class LockoutGuard:
+    def __init__(self, config: Lockout, store: Store) -> None:
+        self._config = config
+        self._store = store
+        self._check = Lock(Op.CHECK_LOCK, config.failures, round(config.within * 1000), round(config.block * 1000))
+        self._strike = replace(self._check, op=Op.STRIKE)
+        self._suspects: Remembered[bool] = Remembered(_MOST_SUSPECTS)
+
+    def checks(self, request: Request) -> list[Claim]:
+        """The address first. With `per: user` it can be locked too, by credentials that name nobody."""
+        claims: list[Claim] = [(_key(self._address(request)), self._check)]
+        if self._config.per == "user" and request.identity is not None:
+            claims.append((_key(request.identity.key), self._check))
+        return claims
+
+    def suspects(self, request: Request) -> bool:
+        """Whether this gateway has seen the address locked, without asking the store."""
+        return self._suspects.get(self._address(request).encode()) is not None
+
+    async def review(self, request: Request, wrong: BadCredentialError | None, refusals: Refusals) -> None:
+        """For a request that will not reach its limits: counts a wrong guess, and raises if it is locked out."""
+        claims = self.checks(request)
+        # An expired token or a slow clock is no guess at anything.
+        if wrong is not None and wrong.reason == "invalid":
+            if self._config.per == "user" and wrong.user is not None:
+                claims.append((_key(consumer_key(wrong.user)), self._strike))
+            else:
+                claims[0] = claims[0][0], self._strike
+        try:
+            outcomes = await self._store.decide(claims)
+        except StoreUnavailableError:
+            raise try_again("Credentials cannot be checked now.") from None
+        if outcomes is not None:
+            self.enforce(request, outcomes, refusals)
+
+    def enforce(self, request: Request, outcomes: Sequence[Outcome], refusals: Refusals) -> None:
+        _, _, _, address_blocked_until, now = outcomes[0]
+        if address_blocked_until > now:
+            self._suspects.put(self._address(request).encode(), True, time() + (address_blocked_until - now) / 1000)
+        if waits := [blocked_until - now for refused, _, _, blocked_until, now in outcomes if refused]:
+            refusals.count("locked")
+            raise GatewayError(403, self._config.message, fields=[("Retry-After", str(whole_seconds(max(waits))))])
+
+    def _address(self, request: Request) -> str:
+        return address_key(request.address, self._config.ipv6_prefix)
+
+
+def _key(caller: str) -> str:
+    return f"{{{caller}}}:lock"

@@ -1,0 +1,23 @@
+"""What a caller may do. Where scopes are given by method, a method that is not covered is refused."""
+
+from collections.abc import Mapping
+
+from gateway.config.schema.methods import for_method
+from gateway.http.message import Request
+from gateway.http.policy import Policy
+from gateway.policies.auth.refusals import Refusals
+
+
+class Scopes(Policy):
+    def __init__(self, scopes: Mapping[str, tuple[str, ...]], refusals: Refusals) -> None:
+        self._scopes = scopes
+        self._refusals = refusals
+
+    def on_request(self, request: Request) -> None:
+        needed = for_method(self._scopes, request.method)
+        if needed == ():
+            return
+        if request.identity is None and needed:
+            raise self._refusals.missing()
+        if request.identity is None or needed is None or not all(map(request.identity.scopes.__contains__, needed)):
+            raise self._refusals.lacking(needed or ())

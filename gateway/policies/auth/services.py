@@ -1,0 +1,99 @@
+"""Calls to issuers and login services."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Coroutine, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from aiohttp import ClientError, ClientSession, DummyCookieJar, TCPConnector
+
+from gateway.config.schema.auth import Outside
+from gateway.http.errors import GatewayError, try_again
+from gateway.http.fields import ReadOnlyFields
+from gateway.telemetry.metrics import Metrics
+
+T = TypeVar("T")
+
+_MOST_ANSWER_BYTES = 2**20
+_MOST_CONNECTIONS_A_HOST = 128
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: int
+    fields: ReadOnlyFields
+    body: bytes
+
+
+class Services:
+    """Owns the connections and tasks of every service, so that they end with the gateway."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self.calls = metrics.counter("gateway_auth_service_calls_total")
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self.session = ClientSession(
+            connector=TCPConnector(limit=0, limit_per_host=_MOST_CONNECTIONS_A_HOST),
+            # The default jar would send one caller's cookies along with the next caller's question.
+            cookie_jar=DummyCookieJar(),
+        )
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.session.close()
+
+
+class Service:
+    def __init__(self, name: str, config: Outside, services: Services) -> None:
+        self.spawn = services.spawn
+        self._name = name
+        self._timeout = config.timeout
+        self._tls = ssl.create_default_context(cafile=config.ca_file) if config.ca_file else True
+        self._services = services
+        self._working = True
+
+    async def ask(self, url: str, fields: Mapping[str, str], form: Mapping[str, str] | None = None) -> Answer:
+        """A GET, or a POST of the form. The caller reports the outcome through `succeeded` or `failure`."""
+        method, session = "POST" if form else "GET", self._services.session
+        try:
+            async with (
+                asyncio.timeout(self._timeout),
+                session.request(method, url, headers=fields, data=form, ssl=self._tls, allow_redirects=False) as answer,
+            ):
+                body = bytearray()
+                async for piece in answer.content.iter_any():
+                    body += piece
+                    if len(body) > _MOST_ANSWER_BYTES:
+                        raise self.failure("its answer is larger than 1 MiB")
+                return Answer(answer.status, answer.headers, bytes(body))
+        except (ClientError, OSError) as error:
+            # The error's own text may quote the request, and so a credential.
+            raise self.failure(type(error).__name__) from None
+
+    def succeeded(self) -> None:
+        self._services.calls[self._name, "ok"] += 1
+        if not self._working:
+            self._working = True
+            log.warning("auth service '%s' is back", self._name)
+
+    def failure(self, cause: str) -> GatewayError:
+        self._services.calls[self._name, "failed"] += 1
+        if self._working:
+            self._working = False
+            log.error("auth service '%s' failed: %s", self._name, cause)
+        return unavailable(f"auth service '{self._name}': {cause}")
+
+
+def unavailable(cause: str) -> GatewayError:
+    return try_again("The credential cannot be checked now.", cause)

@@ -1,0 +1,21 @@
+"""A route's `allow` and `deny` lists."""
+
+from gateway.config.schema.routes import Route
+from gateway.http.addresses import Networks
+from gateway.http.errors import GatewayError, no_route
+from gateway.http.message import Request
+from gateway.http.policy import Policy
+from gateway.telemetry.metrics import Metrics
+
+
+class NetworkLists(Policy):
+    def __init__(self, route: Route, metrics: Metrics) -> None:
+        self._route = route
+        self._is_allowed = Networks(route.allow).has
+        self._is_denied = Networks(route.deny).has
+        self._failures = metrics.counter("gateway_auth_failures_total")
+
+    def on_request(self, request: Request) -> None:
+        if self._is_denied(request.address) or (self._route.allow and not self._is_allowed(request.address)):
+            self._failures[self._route.label, "network"] += 1
+            raise no_route() if self._route.hide else GatewayError(403, "This route is not open to your address.")

@@ -1,0 +1,38 @@
+"""`respond: quota`: where the caller stands in each limit."""
+
+from collections.abc import Sequence
+
+from gateway.http.errors import GatewayError, json_response, try_again
+from gateway.http.message import Request, Response
+from gateway.policies.meters import Meter
+from gateway.policies.rate_fields import whole_seconds
+from gateway.store.rules import Bucket, Store, StoreUnavailableError
+
+
+class Quota:
+    def __init__(self, meters: Sequence[Meter], store: Store) -> None:
+        """The meters must cost nothing."""
+        self._meters = meters
+        self._store = store
+
+    async def handle(self, request: Request) -> Response:
+        if request.method not in ("GET", "HEAD"):
+            raise GatewayError(405, "This path does not take that method.", fields=[("Allow", "GET, HEAD")])
+        claims = [meter.claim(request) for meter in self._meters]
+        try:
+            outcomes = await self._store.decide(claims) if claims else ()
+        except StoreUnavailableError:
+            outcomes = None
+        if outcomes is None:
+            raise try_again("Limits cannot be read now.")
+        resources = {}
+        for meter, (_, bucket), outcome in zip(self._meters, claims, outcomes, strict=True):
+            assert isinstance(bucket, Bucket)
+            standing = bucket.standing(outcome)
+            resources[meter.name] = {
+                "limit": bucket.burst,
+                "remaining": standing.remaining,
+                "used": bucket.burst - standing.remaining,
+                "reset": whole_seconds(standing.full_at),
+            }
+        return json_response(200, {"resources": resources, "rate": next(iter(resources.values()), {})})

@@ -1,0 +1,56 @@
+"""All or none across the slots of a Redis Cluster, where no one script can reach them all."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+
+from gateway.store.rules import Bucket, Claim, Op, Outcome, Slot, Store, StoreUnavailableError, caller_tag, is_admitted
+
+
+class AcrossSlots:
+    """Each caller's claims are decided together, side by side. If one part is refused, the rest are given back.
+
+    No limit is ever exceeded, but for that moment another request may find a token missing.
+    """
+
+    def __init__(self, inner: Store) -> None:
+        self._inner = inner
+        self.release = inner.release
+
+    async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome] | None:
+        parts: dict[str, list[Claim]] = {}
+        for claim in claims:
+            parts.setdefault(caller_tag(claim[0]), []).append(claim)
+        if len(parts) == 1:
+            return await self._inner.decide(claims)
+
+        results = await asyncio.gather(*map(self._inner.decide, parts.values()), return_exceptions=True)
+        outcomes: dict[str, Outcome] = {}
+        granted: list[Claim] = []
+        stopped = False
+        for part, result in zip(parts.values(), results, strict=True):
+            if isinstance(result, BaseException):
+                stopped = True
+            elif result is not None:
+                outcomes.update(zip((key for key, _ in part), result, strict=True))
+                if not is_admitted(part, result):
+                    stopped = True
+                else:
+                    granted += [(key, rule) for key, rule in part if not outcomes[key][0]]
+        if stopped:
+            await asyncio.gather(*(self._give_back(claim, outcomes) for claim in granted))
+        for result in results:
+            if isinstance(result, BaseException):
+                raise result
+        if len(outcomes) < len(claims) and stopped:
+            raise StoreUnavailableError  # one part was not counted, but another's refusal stands
+        return [outcomes[key] for key, _ in claims] if len(outcomes) == len(claims) else None
+
+    async def _give_back(self, claim: Claim, outcomes: dict[str, Outcome]) -> None:
+        key, rule = claim
+        if isinstance(rule, Slot) and rule.op is Op.ACQUIRE:
+            self.release(key, rule)
+        elif isinstance(rule, Bucket) and rule.cost > 0:
+            with suppress(StoreUnavailableError):
+                if after := await self._inner.decide([(key, rule.refund(charged_at=outcomes[key][-1]))]):
+                    outcomes[key] = after[0]
