@@ -42,6 +42,10 @@ def _report(scenarios: list[Scenario], results: dict[str, list[Figures]]) -> boo
             f"| {figures.cpu_microseconds:.0f} | {figures.p50_milliseconds:.1f} | {figures.p99_milliseconds:.1f} "
             f"| {figures.megabytes:.0f} |"
         )
+    print("\n| proxy | Redis calls a request | Redis CPU µs a request |\n| --- | ---: | ---: |")
+    for name, figures in medians.items():
+        if figures.redis_calls:
+            print(f"| {name} | {figures.redis_calls:.3f} | {figures.redis_microseconds:.1f} |")
     print()
     floors = {scenario.name: scenario.floor for scenario in scenarios if scenario.floor is not None}
     for name, floor in floors.items():

@@ -22,6 +22,8 @@ class Figures:
     p50_milliseconds: float
     p99_milliseconds: float
     megabytes: float
+    redis_calls: float
+    redis_microseconds: float
 
 
 class Contestant:
@@ -36,9 +38,10 @@ class Contestant:
         self.measure(_WARM_UP_SECONDS)
 
     def measure(self, seconds: int) -> Figures:
-        before = self.process.cpu_seconds()
+        before = self._spent()
         result = _load(self._rig, self._scenario, self._port, self._script, seconds)
-        cpu, count = self.process.cpu_seconds() - before, result["requests"]
+        count = result["requests"]
+        cpu, redis_cpu, redis_calls = (now - then for now, then in zip(self._spent(), before, strict=True))
         _check_answer(self._scenario, self._port, self._requests[0])
         return Figures(
             count / result["microseconds"] * 1e6,
@@ -46,7 +49,12 @@ class Contestant:
             result["p50"] / 1000,
             result["p99"] / 1000,
             self.process.memory_megabytes(),
+            redis_calls / count,
+            redis_cpu / count * 1e6,
         )
+
+    def _spent(self) -> tuple[float, float, float]:
+        return self.process.cpu_seconds(), self._rig.redis.cpu_seconds(), self._rig.script_calls()
 
 
 def _request(path: str, fields: dict[str, str]) -> str:

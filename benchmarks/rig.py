@@ -7,6 +7,9 @@ import sys
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from string import Template
+from typing import Any
+
+from redis import Redis
 
 from benchmarks.processes import BenchmarkError, Process, free_port, program, serving
 
@@ -31,6 +34,11 @@ class Rig:
         stack.enter_context(self._nginx("backend", self._backend_port, self.load_core))
         redis = [program("redis-server"), "--port", str(self._redis_port), "--bind", "127.0.0.1", "--save", ""]
         self.redis = stack.enter_context(serving(redis, self.load_core, self._redis_port, folder))
+
+    def script_calls(self) -> int:
+        with Redis(host="127.0.0.1", port=self._redis_port) as client:
+            statistics: Any = client.info("commandstats")
+        return sum(statistics.get(f"cmdstat_{name}", {}).get("calls", 0) for name in ("eval", "evalsha"))
 
     def proxy(self, kind: str, port: int) -> AbstractContextManager[Process]:
         if kind.endswith(".nginx"):

@@ -37,6 +37,7 @@ SCENARIOS = (
     Scenario("gateway, full", "gateway.yaml", "/full", 1000, {**_LIMITED, "Access-Control-Allow-Origin": ORIGIN}, 0.75),
     Scenario("nginx", "plain.nginx"),
     Scenario("gateway, cache hit", "gateway.yaml", "/cached", proof={"Cache-Status": "hit"}),
+    Scenario("gateway, full, one hot key", "gateway.yaml", "/full", 1, {"X-RateLimit-Resource": "core"}),
     Scenario("nginx, Lua Redis bucket", "bucket.nginx", "/full", 1000, _LIMITED),
     Scenario("textbook aiohttp", "textbook.py"),
 )

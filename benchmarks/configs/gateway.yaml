@@ -7,7 +7,7 @@ redis: {url: "redis://127.0.0.1:@redis", on_failure: deny}
 auth:
   users: {type: jwt, algorithms: HS256, secret: "@secret"}
 limits:
-  core: {rate: 10/second, burst: 1000000}
+  core: {rate: 10/second, burst: 1000000000}
 defaults:
   upstream: http://127.0.0.1:@backend
 routes:
