@@ -40,12 +40,13 @@ class Application:
         """`fault` is set when the edge found the request unfit to serve."""
         self._metrics.in_flight += 1
         chain, response, status = self._unrouted, None, CLIENT_LEFT
+        request.route = chain
         try:
             try:
                 self._ingress.admit(request)
                 if fault is None:
                     chain, fault = self._route(request)
-                request.max_body, request.stall_timeout = chain.max_body, chain.stall_timeout
+                request.route = chain
                 response = await chain.answer(request) if fault is None else _refusal(request, fault)
             except Exception as error:
                 response = _refusal(request, error)

@@ -10,6 +10,7 @@ from gateway.cache.invalidation import Invalidator
 from gateway.config.schema.methods import ANY_METHOD
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
+from gateway.config.schema.values import BaseUrl
 from gateway.http.errors import no_route
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
@@ -84,8 +85,13 @@ class ChainBuilder:
             yield PathRewrite(route)
         if route.headers is not None and route.headers.request is not None:
             yield RequestRules(route.headers.request)
+        if route.upstream is not None and route.rewrite_urls != "none":
+            yield self._public_urls(route, route.upstream)
         if route.cache is not None:
             yield CacheStatus(route, self._metrics)
+
+    def _public_urls(self, route: Route, upstream: str | BaseUrl) -> PublicUrls:
+        return PublicUrls(route, [pool.url for pool in self._resources.backend(upstream).pools])
 
     def _meter(self, name: str, cost: Mapping[str, int] | None) -> Meter:
         lease = self._config.redis.lease if self._config.redis else 0
@@ -108,7 +114,7 @@ class ChainBuilder:
         timeouts = Timeouts(route.timeout, route.stall_timeout, route.stream_timeout)
         handler: Handler = Forwarder(backend, timeouts, route.preserve_host, _fixed_host(route)).forward
         if route.rewrite_urls != "none":
-            handler = PublicUrls(handler, route, [pool.url for pool in backend.pools]).handle
+            handler = self._public_urls(route, route.upstream).around(handler)
         cache, max_entry = self._resources.cache, self._config.cache.max_entry
         if route.etag:
             handler = EtagMaker(handler, max_entry, answers_conditions=route.cache is None).handle

@@ -26,7 +26,12 @@ class Chain:
         # The first policy in has the last word on the way out.
         self.edits = [policy.on_response for policy in reversed(policies) if _overrides(policy, "on_response")]
         self.finishers = [policy.on_finish for policy in policies if _overrides(policy, "on_finish")]
+        self._policies = policies
         self._handler = handler
+
+    def edit_interim(self, request: Request, response: Response) -> None:
+        for policy in reversed(self._policies):
+            policy.on_interim(request, response)
 
     async def answer(self, request: Request) -> Response:
         for check in self._checks:

@@ -2,17 +2,38 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 from gateway.config.document import Document
 from gateway.config.mistakes import Mistake, suggest
+from gateway.config.schema.auth import AuthMethod
+from gateway.config.schema.consumers import Consumer
+from gateway.config.schema.limits import Limit
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import Route
 
 
-def ambiguous_routes(routes: Mapping[int, Route], document: Document) -> Iterator[Mistake]:
+@dataclass(frozen=True)
+class Parts:
+    routes: Mapping[int, Route]
+    consumers: Mapping[str, Consumer]
+    auth: Mapping[str, AuthMethod]
+    limits: Mapping[str, Limit]
+
+    @classmethod
+    def of(cls, config: Config) -> "Parts":
+        return cls(dict(enumerate(config.routes)), config.consumers, config.auth, config.limits)
+
+
+def disagreements(parts: Parts, document: Document) -> Iterator[Mistake]:
+    for check in (_ambiguous_routes, _unfit_limits, _shared_keys, _misspelt_plans):
+        yield from check(parts, document)
+
+
+def _ambiguous_routes(parts: Parts, document: Document) -> Iterator[Mistake]:
     taken: dict[tuple[object, ...], int] = {}
-    for index, route in routes.items():
+    for index, route in parts.routes.items():
         for method in route.methods or [None]:
             first = taken.setdefault((route.host, route.segments, route.exact, method), index)
             if first != index:
@@ -21,14 +42,10 @@ def ambiguous_routes(routes: Mapping[int, Route], document: Document) -> Iterato
                 yield document.mistake(("routes", index), text)
 
 
-def disagreements(config: Config, document: Document) -> Iterator[Mistake]:
-    if config.admin and config.admin.listen == config.listen and config.listen.port:
-        yield document.mistake(("admin", "listen"), f"{config.listen} is the public address too; choose another port")
-    yield from _shared_keys(config, document)
-    yield from _misspelt_plans(config, document)
-    for index, route in enumerate(config.routes):
-        for name in route.limits:
-            limit = config.limits[name]
+def _unfit_limits(parts: Parts, document: Document) -> Iterator[Mistake]:
+    for index, route in parts.routes.items():
+        for name in parts.limits.keys() & route.limits:
+            limit = parts.limits[name]
             per = limit.per
             if limit.rate and max((route.cost or {}).values(), default=0) > min(tier.size for tier in limit.tiers):
                 text = f"more than a bucket of '{name}' holds, so no request could pay it; raise its `burst`"
@@ -40,10 +57,10 @@ def disagreements(config: Config, document: Document) -> Iterator[Mistake]:
                 yield document.mistake(("routes", index, "limits"), text)
 
 
-def _shared_keys(config: Config, document: Document) -> Iterator[Mistake]:
+def _shared_keys(parts: Parts, document: Document) -> Iterator[Mistake]:
     owners: dict[bytes, str] = {}
     signers: dict[str, str] = {}
-    for name, consumer in config.consumers.items():
+    for name, consumer in parts.consumers.items():
         for index, key in enumerate(consumer.keys):
             if (owner := owners.setdefault(key.key, name)) != name:
                 text = f"consumer '{owner}' has the same key; give each its own"
@@ -55,11 +72,11 @@ def _shared_keys(config: Config, document: Document) -> Iterator[Mistake]:
             signers[signing_key.id] = name
 
 
-def _misspelt_plans(config: Config, document: Document) -> Iterator[Mistake]:
+def _misspelt_plans(parts: Parts, document: Document) -> Iterator[Mistake]:
     """A plan that no limit lists gets the plain rates, which is how a free plan is written. A near miss is a slip."""
-    listed = {plan for limit in config.limits.values() for plan in limit.plans}
-    holders = {getattr(method, "plan", None): ("auth", name) for name, method in config.auth.items()}
-    holders |= {consumer.plan: ("consumers", name) for name, consumer in config.consumers.items()}
+    listed = {plan for limit in parts.limits.values() for plan in limit.plans}
+    holders = {getattr(method, "plan", None): ("auth", name) for name, method in parts.auth.items()}
+    holders |= {consumer.plan: ("consumers", name) for name, consumer in parts.consumers.items()}
     for plan, location in holders.items():
         if plan is not None and plan not in listed:
             siblings = {

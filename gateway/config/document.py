@@ -84,9 +84,11 @@ class Document:
 def read_document(data: bytes, environment: Mapping[str, str]) -> Document:
     text = _decode(data)
     try:
-        return _Builder(yaml.parse(text, Loader=_LOADER), environment).build()
+        return _Builder(iter(_LOADER(text).get_event, None), environment).build()
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text.splitlines()) from None
+    except UnicodeDecodeError:
+        raise UnreadableError(1, "a YAML tag is not valid text; tags are not read, so remove it") from None
     except yaml.reader.ReaderError as error:
         before = text.encode()[: error.position] if _LOADER is not yaml.SafeLoader else text[: error.position].encode()
         raise UnreadableError(before.count(b"\n") + 1, "this line has a control character; remove it") from None
@@ -108,7 +110,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, lines: list[str]) -> UnreadableEr
     # The line's own text stays out of the message: it may hold a secret.
     index = min(error.problem_mark.line if error.problem_mark else 0, max(len(lines) - 1, 0))
     # The parser often notices one line late.
-    source = "\n".join(lines[max(index - 1, 0) : index + 1])
+    source = "\n".join(line[:500] for line in lines[max(index - 1, 0) : index + 1])
     hint = next((hint for pattern, hint in _HINTS if pattern.search(source)), None)
     if hint is None and error.context_mark and error.context_mark.line != index:
         hint = f"check the indentation, quotes and brackets from line {error.context_mark.line + 1} on"

@@ -3,17 +3,20 @@
 import gc
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
-from gateway.config.checks import ambiguous_routes, disagreements
+from gateway.config.checks import Parts, disagreements
 from gateway.config.document import MAX_FILE_BYTES, Items, Table, UnreadableError, read_document
 from gateway.config.mistakes import ConfigError, Mistake
+from gateway.config.schema.auth import AuthMethod
+from gateway.config.schema.consumers import Consumer
+from gateway.config.schema.limits import Limit
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import Route, RouteKeys
 from gateway.config.schema.values import Context
@@ -62,32 +65,31 @@ def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -
         config = Config.model_validate(root, context=context)
     except ValidationError as failure:
         mistakes += filter(None, (describe(error, document) for error in failure.errors()))
-        mistakes += ambiguous_routes(_sound_routes(root, context), document)
+        mistakes += disagreements(_sound_parts(root, context), document)
         raise ConfigError(file, _once_each(mistakes)) from None
-    mistakes += ambiguous_routes(dict(enumerate(config.routes)), document)
-    mistakes += disagreements(config, document)
+    mistakes += disagreements(Parts.of(config), document)
     if mistakes:
         raise ConfigError(file, mistakes)
     return Loaded(config, file, {key: document.find(key.split("."))[0] for key in ("listen", "admin.listen")})
 
 
-def _empty_values(node: Any) -> Iterator[Mistake]:
+def _empty_values(node: Any, named: bool = True) -> Iterator[Mistake]:
     """A key with nothing after it is never read as "off": a forgotten `auth:` would open the route."""
     if isinstance(node, Table):
         for key, value in node.items():
             if value is None:
-                if key.replace("_", "").replace("-", "").isalnum():
+                if named and key.replace("_", "").replace("-", "").isalnum():
                     yield Mistake(node.lines[key], f"`{key}` has no value; give it one, or remove the key")
                 else:
                     yield Mistake(node.lines[key], "a key here has no value; write it as `key: value`")
             elif not isinstance(value, str):
-                yield from _empty_values(value)
+                yield from _empty_values(value, named and key != "consumers")
     elif isinstance(node, Items):
         for line, value in zip(node.lines, node, strict=True):
             if value is None:
                 yield Mistake(line, "this list item is empty; fill it in, or remove it")
             elif not isinstance(value, str):
-                yield from _empty_values(value)
+                yield from _empty_values(value, named)
 
 
 def _routes(root: Table) -> list[Any]:
@@ -107,12 +109,25 @@ def _apply_defaults(root: Table) -> None:
                 route[key], route.lines[key] = defaults[key], defaults.lines[key]
 
 
-def _sound_routes(root: Table, context: Context) -> dict[int, Route]:
-    sound = {}
-    for index, route in enumerate(_routes(root)):
-        with suppress(ValidationError):
-            sound[index] = Route.model_validate(route, context=context)
-    return sound
+def _sound_parts(root: Table, context: Context) -> Parts:
+    """The entries that are right in themselves, so that mistakes between them are reported with the rest."""
+
+    def sound(kind: Any, entries: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+        adapter, kept = TypeAdapter(kind), {}
+        for key, entry in entries:
+            with suppress(ValidationError):
+                kept[key] = adapter.validate_python(entry, context=context)
+        return kept
+
+    def section(name: str) -> Iterable[tuple[str, Any]]:
+        return root[name].items() if isinstance(root.get(name), Table) else ()
+
+    return Parts(
+        sound(Route, enumerate(_routes(root))),
+        sound(Consumer, section("consumers")),
+        sound(AuthMethod, section("auth")),
+        sound(Limit, section("limits")),
+    )
 
 
 def _once_each(mistakes: list[Mistake]) -> list[Mistake]:

@@ -11,8 +11,7 @@ from gateway.config.document import Document, Filled, Location, Table
 from gateway.config.mistakes import KeyMistakeError, MissingKeyError, Mistake, suggest
 from gateway.config.schema.root import Config
 
-_SECRET_PLACES = frozenset({"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers"})
-_USER_INFO = re.compile(r"[^/]*(//)?.*@|\?.+", re.DOTALL)
+_SECRET_PLACES = frozenset({"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers", "url"})
 _MOST_SHOWN = 80
 _MAPPING = "expected a mapping of `key: value` lines"
 _FIXES = {
@@ -42,6 +41,8 @@ def describe(error: ErrorDetails, document: Document) -> Mistake | None:
         _, section, _ = document.find(location[:-1])
         key = str(location[-1])
         hint = suggest(key, _keys_at(location[:-1]))
+        if value is None and "consumers" in location:
+            return None  # reported as a key with no value, and it may be an API key
         if value is None:
             # With no space after its colon, `secret:abc` is all one key.
             key = re.sub(r"[:=].+", "...", key)
@@ -80,7 +81,9 @@ def _shown(location: Location, value: Any) -> str | None:
     if _SECRET_PLACES.intersection(location) and "scopes" not in location:
         return None
     text = re.sub(r":-[^}]*", "", value.written) if isinstance(value, Filled) else value
-    text = _USER_INFO.sub(lambda match: "?..." if match[0].startswith("?") else "...@", text)
+    if "@" in text:
+        text = "..." + text[text.rindex("@") :]
+    text = re.sub(r"\?.+", "?...", text, flags=re.DOTALL)
     return repr(text[:_MOST_SHOWN])
 
 

@@ -57,7 +57,7 @@ async def gather(response: Response, limit: int) -> bytes | None:
 
 async def whole_body(request: Request, limit: int) -> bytes:
     """The request's body, which stays in memory for the upstream. 413 if it is larger than `limit`."""
-    limit = min(limit, request.max_body)
+    limit = min(limit, request.route.max_body)
     source = request.body
     if source is None:
         return b""

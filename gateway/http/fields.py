@@ -84,6 +84,11 @@ def tokens(value: str | None) -> list[str]:
     return [token for part in value.lower().split(",") if (token := part.strip(" \t"))]
 
 
+def declared_length(value: str) -> int:
+    """For a Content-Length that a parser has checked, which may still have more leading zeros than `int` takes."""
+    return int(value.lstrip("0") or "0")
+
+
 def backend_spelling(name: str) -> str:
     """The name as CGI-style backends read it: to them `X_User`, `X.User` and `X-User` are one field."""
     return _SEPARATOR.sub("-", name.lower())

@@ -46,6 +46,15 @@ class Client(Protocol):
         """Sends the final answer, and returns something to wait for unless it has all gone out."""
 
 
+class RouteTerms(Protocol):
+    """What the code on either socket needs to know of a request's route."""
+
+    max_body: int
+    stall_timeout: float
+
+    def edit_interim(self, request: "Request", response: "Response") -> None: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Identity:
     """Who a credential belongs to."""
@@ -82,7 +91,6 @@ class Request:
         "host",
         "id",
         "identity",
-        "max_body",
         "method",
         "notes",
         "origin",
@@ -92,15 +100,17 @@ class Request:
         "public_host",
         "query",
         "received",
+        "route",
         "scheme",
         "shadow_refusals",
-        "stall_timeout",
         "started",
         "upstream_path",
         "upstream_seconds",
         "version",
         "websocket",
     )
+
+    route: RouteTerms
 
     def __init__(
         self, client: Client, method: str, path: str, query: str, version: str, received: ReadOnlyFields
@@ -126,8 +136,6 @@ class Request:
         self.params = NO_PARAMS  # the route's {name} segments, still percent-encoded
         self.identity: Identity | None = None
         self.credential_fields: tuple[str, ...] = ()  # in lower case: where `identity` came from
-        self.max_body = 0
-        self.stall_timeout = 0.0
 
         self.answer_fields: dict[str, str] = {}  # set last on whatever answers, and never stored
         self.notes: dict[object, Any] = {}  # what a policy keeps between its phases, under itself

@@ -21,5 +21,8 @@ class Policy:
         """Edits every answer as it is delivered, refusals and cache hits too. These edits are never stored."""
         return None
 
+    def on_interim(self, request: Request, response: Response) -> None:
+        """Edits a 1xx answer on its way from the upstream."""
+
     def on_finish(self, request: Request) -> None:
         """Runs once the answer is out or the client has left, even if `on_request` never ran."""

@@ -22,7 +22,10 @@ class ResponseRules(Policy):
     def __init__(self, rules: FieldRules) -> None:
         self._rules = rules
 
-    def on_response(self, request: Request, response: Response) -> None:
+    def on_interim(self, request: Request, response: Response) -> None:
         for name in self._rules.remove:
             response.headers.popall(name, None)
+
+    def on_response(self, request: Request, response: Response) -> None:
+        self.on_interim(request, response)
         response.headers.update(self._rules.set)

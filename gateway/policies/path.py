@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 from gateway.config.schema.routes import PARAMETER, Route
+from gateway.http.errors import GatewayError
 from gateway.http.message import Request
 from gateway.http.policy import Policy
-from gateway.http.target import raw_segments, split_after
+from gateway.http.target import decode, raw_segments, split_after
 
 
 def replacement_prefix(route: Route, request: Request) -> str:
@@ -20,6 +21,10 @@ class PathParameters(Policy):
     def on_request(self, request: Request) -> None:
         segments = raw_segments(request.path)
         request.params = {name: segments[position] for name, position in self._positions.items()}
+        for value in request.params.values():
+            # A backend would read `;x` or `%2F` as no segment at all, and the next one in its place.
+            if value[0] in ";%\\" and not decode(value).partition(";")[0].strip("/\\"):
+                raise GatewayError(400, "A path parameter is empty.")
 
 
 class PathRewrite(Policy):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from gateway.config.schema.routes import Route
 from gateway.config.schema.values import BaseUrl
 from gateway.http.message import Request, Response
-from gateway.http.policy import Handler
+from gateway.http.policy import Handler, Policy
 from gateway.http.target import raw_segments, split_after
 from gateway.policies.path import replacement_prefix
 
@@ -49,10 +49,14 @@ class UrlMap:
             # A path that began with two slashes would name a host.
             return url if mapped is None or mapped.startswith(("//", "/\\")) else (mapped or "/") + tail
         host = _without_default_port(authority)
-        if host not in self._own_hosts and host != self._public_host:
+        if host not in self._own_hosts:
             return url
+        origin = self._request.origin if self._public_host else ""
+        if host == self._public_host and url[:6].lower() == "https:":
+            origin = f"https://{self._request.public_host}"  # a backend's redirect to HTTPS must stay one
         mapped = self._public_path(path)
-        return self._request.origin + (path if mapped is None else mapped) + tail
+        public = origin + (path if mapped is None else mapped) + tail
+        return public if origin or not public.startswith(("//", "/\\")) else url
 
     def _public_path(self, path: str) -> str | None:
         prefix = self._request.prefix
@@ -69,19 +73,26 @@ class UrlMap:
         return None
 
 
-class PublicUrls:
-    def __init__(self, inner: Handler, route: Route, targets: Sequence[BaseUrl]) -> None:
-        self._inner = inner
+class PublicUrls(Policy):
+    """Final answers are rewritten by `around`, inside the cache, so that a hit costs nothing."""
+
+    def __init__(self, route: Route, targets: Sequence[BaseUrl]) -> None:
         self._route = route
         self._targets = targets
 
-    async def handle(self, request: Request) -> Response:
-        response = await self._inner(request)
-        headers = response.headers
-        if "Location" in headers or "Link" in headers or "Content-Location" in headers:
-            urls = UrlMap(self._route, self._targets, request)
-            response.headers = type(headers)((name, _rewritten(name, value, urls)) for name, value in headers.items())
-        return response
+    def on_interim(self, request: Request, response: Response) -> None:
+        urls, headers = UrlMap(self._route, self._targets, request), response.headers
+        response.headers = type(headers)((name, _rewritten(name, value, urls)) for name, value in headers.items())
+
+    def around(self, inner: Handler) -> Handler:
+        async def handle(request: Request) -> Response:
+            response = await inner(request)
+            headers = response.headers
+            if "Location" in headers or "Link" in headers or "Content-Location" in headers:
+                self.on_interim(request, response)
+            return response
+
+        return handle
 
 
 def _rewritten(name: str, value: str, urls: UrlMap) -> str:

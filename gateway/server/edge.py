@@ -7,10 +7,7 @@ and drops header bytes. `tests/server/test_aiohttp_internals.py` checks each int
 
 import asyncio
 import logging
-import socket
-import struct
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from time import time
 from typing import Any, TypeAlias
 
@@ -27,10 +24,11 @@ from gateway.http.alarm import Alarm
 from gateway.http.bodies import chunk
 from gateway.http.dates import format_date
 from gateway.http.errors import REASONS, GatewayError, try_again
-from gateway.http.fields import serialize
+from gateway.http.fields import declared_length, serialize
 from gateway.http.message import Request, Response, Stream
 from gateway.http.outbox import Outbox
 from gateway.http.target import split_target
+from gateway.server.sockets import reset, unsent_bytes
 from gateway.server.upload import TunnelFeed, Upload
 
 Serve: TypeAlias = Callable[[Request, GatewayError | None], Awaitable[None]]
@@ -98,9 +96,12 @@ class ClientConnection(RequestHandler):
         self._crowded = crowded
         self._alarm = Alarm(loop, self._timed_out)
         self._socket: asyncio.Transport | None = None  # unlike `transport`, still here while closing
-        self._payload: StreamReader = EMPTY_PAYLOAD
-        self._bytes_in = 0
-        self._head_begun = self._may_inform = self._reusable = self._input_left = False
+        self._payload: StreamReader = EMPTY_PAYLOAD  # of the request being served
+        self._newest_payload: StreamReader = EMPTY_PAYLOAD  # of the last one parsed
+        self._bytes_in = 0  # no head is larger than this, so most need no measuring
+        self._unparsed = self._unsent = 0
+        self._stall_timeout = _LINGER_SECONDS
+        self._between_heads = self._head_begun = self._may_inform = self._reusable = self._input_left = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         peer = transport.get_extra_info("peername")
@@ -113,17 +114,36 @@ class ClientConnection(RequestHandler):
         self._socket = None
         super().connection_lost(exc)
 
+    def eof_received(self) -> None:
+        """A client that closes its sending half has left. `connection_lost` may be far off, if it also does not read."""
+        if self._task_handler is not None:
+            self._task_handler.cancel()
+
     def data_received(self, data: bytes) -> None:
-        self._bytes_in += len(data)
+        messages = self._messages
+        queued, body_bytes = len(messages), self._newest_payload.total_bytes
         RequestHandler.data_received(self, data)
-        if self._messages:
-            if self._payload is not EMPTY_PAYLOAD:
+        self._bytes_in += len(data)
+        if len(messages) > queued:
+            self._newest_payload, self._unparsed = messages[-1][1], 0
+            self._head_begun, self._between_heads = False, data.endswith(b"\r\n\r\n")
+            if self._waiter is None:
+                self._pause_reading_for_buffer()  # what is pipelined behind it can wait in the kernel
                 self._fail_broken_body()
-        elif self._waiter is not None and data.strip():
-            if self._bytes_in > self._bounds.head + self._bounds.target:
-                self._interrupt(_head_too_large())
-            elif not self._head_begun:
-                self._head_begun = True
+        elif self._newest_payload.total_bytes > body_bytes:
+            self._between_heads, self._unparsed = False, 0
+        elif data and not self._upgraded and not self._close:
+            self._head_grew(data)
+
+    def _head_grew(self, data: bytes) -> None:
+        """The parser bounds each field and their number, but not their sum. Trailers count too."""
+        self._between_heads = False
+        self._unparsed += len(data)
+        if self._unparsed > self._bounds.head + self._bounds.target:
+            self._interrupt(_head_too_large())
+        elif not self._head_begun and data.strip() and self._newest_payload.is_eof():
+            self._head_begun = True
+            if self._waiter is not None:
                 self._alarm.set(self._bounds.head_timeout)
 
     def hurry(self) -> None:
@@ -138,20 +158,22 @@ class ClientConnection(RequestHandler):
                 if messages:
                     await asyncio.sleep(0)  # a client that pipelines takes its turn like the rest
                 else:
-                    self._bytes_in = 0
-                    self._alarm.set(
-                        _DRAIN_IDLE_SECONDS if edge.draining or self._crowded else self._bounds.idle_timeout
-                    )
+                    if self._between_heads:
+                        self._bytes_in = 0
+                    if self._head_begun:
+                        self._alarm.set(self._bounds.head_timeout)
+                    else:
+                        hurried = edge.draining or self._crowded
+                        self._alarm.set(_DRAIN_IDLE_SECONDS if hurried else self._bounds.idle_timeout)
                     self._waiter = loop.create_future()
                     await self._waiter
                     self._waiter = None
-                    self._head_begun = False
                     self._alarm.clear()
                 message, self._payload = messages.popleft()
                 if self._parser is None:
                     return
                 self._parser.message_consumed()
-                if self._buffer_paused and len(messages) <= self._msg_queue_resume_size:
+                if self._buffer_paused and not messages:
                     self._resume_reading_if_drained()
                 await edge.serve(*self._read(message))
                 if not self._reusable:
@@ -193,6 +215,8 @@ class ClientConnection(RequestHandler):
         received, payload = message.headers, self._payload
         if message.version not in (HttpVersion10, HttpVersion11):
             raise GatewayError(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
+        if message.method == "CONNECT":
+            raise GatewayError(400, "This is not a forward proxy.")
         coding = received.get("Transfer-Encoding")
         if coding is not None and (coding.lower() != "chunked" or message.version == HttpVersion10):
             raise GatewayError(400, "The only transfer coding accepted is chunked, over HTTP/1.1.")
@@ -202,7 +226,7 @@ class ClientConnection(RequestHandler):
         elif payload.is_eof() and not message.chunked:
             request.body = payload.read_nowait()
         else:
-            length = None if message.chunked else int(received["Content-Length"])
+            length = None if message.chunked else declared_length(received["Content-Length"])
             expects = received.get("Expect", "").lower() == "100-continue"
             request.body = Upload(payload, length, request, expects)
             self._fail_broken_body()
@@ -223,14 +247,16 @@ class ClientConnection(RequestHandler):
             self._payload.set_exception(GatewayError(400, "The request body is malformed."))
 
     def _interrupt(self, error: GatewayError) -> None:
+        """Stops parsing, and queues the error as the connection's last request."""
+        self._close = True  # aiohttp now discards what arrives
+        self._messages.append((_ErrInfo(error.status, error, error.detail), EMPTY_PAYLOAD))
+        self._fail_broken_body()
         if self._waiter is not None and not self._waiter.done():
-            self._messages.append((_ErrInfo(error.status, error, error.detail), EMPTY_PAYLOAD))
             self._waiter.set_result(None)
 
     def _timed_out(self) -> None:
         if self._waiter is None:
-            if self._socket is not None:
-                self._socket.abort()
+            self._linger()
         elif self._head_begun:
             self._interrupt(GatewayError(408, "The request head took too long to arrive."))
         else:
@@ -238,15 +264,29 @@ class ClientConnection(RequestHandler):
 
     def _hang_up(self) -> None:
         transport = self._socket
-        if transport is None or transport.is_closing():
+        if transport is None:
             return
-        self._close = True  # aiohttp now discards what arrives
-        self._alarm.set(_LINGER_SECONDS)
+        self._close = True
+        self._unsent = unsent_bytes(transport)
+        self._alarm.set(self._stall_timeout if transport.get_write_buffer_size() else _LINGER_SECONDS)
+        if transport.is_closing():
+            return
         if (self._input_left or self._messages or not self._payload.is_eof()) and transport.can_write_eof():
             transport.resume_reading()
             transport.write_eof()
         else:
             transport.close()
+
+    def _linger(self) -> None:
+        """A closing connection gets more time for as long as its client is still reading."""
+        if (transport := self._socket) is not None:
+            before, self._unsent = self._unsent, unsent_bytes(transport)
+            if 0 < self._unsent < before:
+                self._alarm.set(self._stall_timeout)
+            elif transport.get_write_buffer_size():
+                reset(transport)
+            else:
+                transport.abort()
 
     def inform(self, response: Response) -> None:
         if self._may_inform and self.transport is not None and not self._paused:
@@ -255,6 +295,7 @@ class ClientConnection(RequestHandler):
     def send(self, request: Request, response: Response) -> Awaitable[None] | None:
         headers, body, status = response.headers, response.body, response.status
         self._may_inform = False
+        self._stall_timeout = request.route.stall_timeout
         chunked = False
         if status in (101, 204):
             headers.popall("Content-Length", None)
@@ -293,7 +334,7 @@ class ClientConnection(RequestHandler):
         else:
             transport.write(head + body)
         request.bytes_sent = len(body)
-        return self._until_drained(transport, request) if self._paused else None
+        return self._until_drained(transport) if self._paused else None
 
     async def _send_stream(
         self, transport: asyncio.Transport, request: Request, response: Response, body: Stream, chunked: bool
@@ -309,26 +350,26 @@ class ClientConnection(RequestHandler):
                     transport.write(chunk(piece) if chunked else piece)
                     request.bytes_sent += len(piece)
                 if self._paused:
-                    await self._until_drained(transport, request)
+                    await self._until_drained(transport)
                 if not piece:
                     return
         except Exception:
             self._reusable = False
             if not chunked and body.length is None and response.tunnel is None:
-                _reset(transport)  # with no framing, an orderly close would look like a whole body
+                reset(transport)
             raise
 
-    async def _until_drained(self, transport: asyncio.Transport, request: Request) -> None:
+    async def _until_drained(self, transport: asyncio.Transport) -> None:
         while self._paused:
-            unsent = transport.get_write_buffer_size()
+            unsent = unsent_bytes(transport)
             try:
-                async with asyncio.timeout(request.stall_timeout):
+                async with asyncio.timeout(self._stall_timeout):
                     await self._drain_helper()
             except TimeoutError:
                 self._drain_waiter = None
-                if transport.get_write_buffer_size() >= unsent:
+                if unsent_bytes(transport) >= unsent:
                     self._reusable = False
-                    _reset(transport)
+                    reset(transport)
                     raise GatewayError(408, "The client stopped reading.") from None
             except ConnectionError:
                 raise asyncio.CancelledError from None
@@ -344,9 +385,3 @@ def _field_bytes(message: RawRequestMessage) -> int:
 
 def _head_too_large() -> GatewayError:
     return GatewayError(431, "The request's header fields are too large or too many.")
-
-
-def _reset(transport: asyncio.Transport) -> None:
-    with suppress(OSError, AttributeError):
-        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    transport.abort()

@@ -25,13 +25,13 @@ class Upload:
         piece = payload.read_nowait()
         if not piece and not payload.is_eof():
             try:
-                async with asyncio.timeout(request.stall_timeout):
+                async with asyncio.timeout(request.route.stall_timeout):
                     piece = await payload.readany()
             except TimeoutError:
                 raise GatewayError(408, "The request body stalled.") from None
         self._bytes_read += len(piece)
-        if self._bytes_read > request.max_body:
-            raise body_too_large(request.max_body)
+        if self._bytes_read > request.route.max_body:
+            raise body_too_large(request.route.max_body)
         return piece
 
     def close(self) -> None:

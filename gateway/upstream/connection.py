@@ -23,6 +23,7 @@ from gateway.upstream.reader import BadResponseError, ResponseReader
 
 # How long the upstream has to refuse a body, or ask for it, before the client is told to send it anyway.
 _CONTINUE_SECONDS = 0.25
+_PARTING_SECONDS = 10.0
 _BODY_METHODS = frozenset({"POST", "PUT", "PATCH"})
 
 
@@ -68,7 +69,7 @@ class Connection(asyncio.Protocol):
         self._go_ahead: asyncio.Future[None] | None = None
         self._drained: asyncio.Future[None] | None = None
         self._patience = 0.0
-        self._paused = self._closed = False
+        self._paused = self._closed = self._tunnelling = False
 
     def exchange(self, request: Request, head: bytes, timeouts: Timeouts) -> asyncio.Future[Response]:
         """Sends the request. A caller that stops waiting for the answer must call `abandon`."""
@@ -95,6 +96,14 @@ class Connection(asyncio.Protocol):
 
     def abort(self) -> None:
         self._fail(BrokenUpstreamError("the exchange was abandoned"))
+
+    def unwanted(self) -> None:
+        """Nobody will read the rest of the answer. A tunnel still delivers what its client sent before leaving."""
+        if not self._tunnelling or self._closed:
+            self.abort()
+            return
+        self._download = None
+        self.want_more()
 
     def pause(self) -> None:
         if not self._paused:
@@ -162,6 +171,7 @@ class Connection(asyncio.Protocol):
     def _relay_interim(self, request: Request) -> None:
         for interim in self._reader.interim:
             if interim.status != 100:
+                request.route.edit_interim(request, interim)
                 request.client.inform(interim)
             elif self._go_ahead is not None and not self._go_ahead.done():
                 self._go_ahead.set_result(None)
@@ -179,6 +189,7 @@ class Connection(asyncio.Protocol):
 
     def _open_tunnel(self, from_client: Stream) -> None:
         if not self._closed:
+            self._tunnelling = True
             self._upload = self._loop.create_task(self._send_body(from_client, chunked=False))
 
     async def _send_body(self, body: Stream, chunked: bool) -> None:
@@ -194,6 +205,8 @@ class Connection(asyncio.Protocol):
                     self._watch()
             if chunked:
                 self._transport.write(chunk(b""))
+            elif self._tunnelling:
+                self._transport.write_eof() if self._transport.can_write_eof() else self._transport.close()
         except Exception as error:
             self._upload = None
             self._fail(error if isinstance(error, GatewayError) else BrokenUpstreamError(f"upload failed: {error!r}"))
@@ -205,6 +218,8 @@ class Connection(asyncio.Protocol):
         """Times whatever is being waited for from the upstream. Waits on the client are the edge's to time."""
         if self._download is not None and self._download.waiter is not None:
             self._alarm.set(self._patience)
+        elif self._tunnelling and self._download is None:
+            self._alarm.set(min(self._timeouts.stall, _PARTING_SECONDS))
         elif self._upload is not None and self._drained is not None:
             self._alarm.set(self._timeouts.stall)
         elif self._upload is None and self._answer is not None:

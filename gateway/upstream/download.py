@@ -11,7 +11,7 @@ _HIGH_WATER = 256 * 1024
 class Source(Protocol):
     def pause(self) -> None: ...
     def want_more(self) -> None: ...
-    def abort(self) -> None: ...
+    def unwanted(self) -> None: ...
 
 
 class Download:
@@ -51,8 +51,9 @@ class Download:
         return data
 
     def close(self) -> None:
-        if self._source is not None:
-            self._source.abort()
+        if (source := self._source) is not None:
+            self.end(GatewayError(502, "The answer was abandoned."))
+            source.unwanted()
 
     def _wake(self) -> None:
         waiter, self.waiter = self.waiter, None

@@ -3,7 +3,7 @@
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 from multidict import CIMultiDict
 
-from gateway.http.fields import HOP_BY_HOP, Fields, tokens
+from gateway.http.fields import HOP_BY_HOP, Fields, declared_length, tokens
 from gateway.http.message import Response
 
 
@@ -41,7 +41,11 @@ class ResponseReader:
         if self._parser is None:  # a tunnel
             self.pieces.append(data)
             return
-        in_head = self.response is None
+        if self.response is None and self.head_bytes + len(data) > self._max_head:
+            # httptools has no limit of its own. The blank line may straddle two reads.
+            room = data[: max(0, self._max_head - self.head_bytes)]
+            if b"\r\n\r\n" not in room and not room.startswith((b"\n", b"\r\n")):
+                raise BadResponseError("the head is larger than bounds.head")
         try:
             self._parser.feed_data(data)
         except HttpParserUpgrade as upgrade:
@@ -55,15 +59,10 @@ class ResponseReader:
                 cause = error.__context__ if isinstance(error.__context__, BadResponseError) else error
                 raise BadResponseError(str(cause)) from None
             self.reusable = False
-        if not self.pieces and not self.complete:
-            # httptools has no limit of its own, on the head or on trailers.
-            self.head_bytes += len(data)
-        elif in_head:
-            self.head_bytes += len(data) - sum(map(len, self.pieces)) if self.length is not None else 1
-        else:
-            self.head_bytes = 1
+        # Counts what is not body: heads, chunk extensions and trailers.
+        self.head_bytes = 1 if self.pieces or self.complete else self.head_bytes + len(data)
         if self.head_bytes > self._max_head:
-            raise BadResponseError("the head is larger than bounds.head")
+            raise BadResponseError("the head or the trailers are larger than bounds.head")
         if self._head_only and self.complete:
             # The parser cannot be told about HEAD, and would take the next response for this one's body.
             self._parser = HttpResponseParser(self)
@@ -80,8 +79,11 @@ class ResponseReader:
 
     def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
         name = raw_name.decode()
-        value = raw_value.rstrip(b" \t").decode("utf-8", "surrogateescape")
-        (self._hop_fields if name.lower() in HOP_BY_HOP else self._fields).append((name, value))
+        if name.lower() in HOP_BY_HOP:
+            # A trailing tab stays: to the parser, "chunked" and a tab is some other coding.
+            self._hop_fields.append((name, raw_value.rstrip(b" ").decode("latin-1")))
+        else:
+            self._fields.append((name, raw_value.rstrip(b" \t").decode("utf-8", "surrogateescape")))
 
     def on_headers_complete(self) -> None:
         assert self._parser is not None
@@ -98,7 +100,7 @@ class ResponseReader:
             return
         self.response = response
         self.reusable = self._parser.should_keep_alive()
-        self.length = None if declared is None or status == 101 else int(declared)
+        self.length = None if declared is None or status == 101 else declared_length(declared)
         self.until_close = declared is None and not chunked
         self.complete = status != 101 and (self._head_only or status in (204, 304))
         if status == 204 and (self.length or chunked):

@@ -50,10 +50,10 @@ async def test_the_most_specific_route_wins(serve, order):
 
 
 async def test_paths_that_backends_read_differently_are_refused(serve, upstream):
-    gateway = await serve("routes: [{path: /}, {path: /admin}, {path: /a/b}]")
+    gateway = await serve("routes: [{path: /}, {path: /admin}, {path: /a/b}, {path: '/f/{id}'}]")
     targets = """/x/../admin /x/%2e%2e/admin /x/.%2E/admin /x/..%2Fadmin /x%2f..%2fadmin /x/..;/admin /x/.. /./admin
         /x/..%5Cadmin /x\\..\\admin /x/%252e%252e/admin /x/..%00 /admin%2Fx /%2Fadmin /a%2fb /a%5Cb /a\\b /admin;x/y
-        /;/admin /a;x%2Fb"""
+        /;/admin /a;x%2Fb /f/;x/y /f/%2F/y"""
     assert {target: (await gateway.get(target)).status for target in targets.split()} == dict.fromkeys(
         targets.split(), 400
     )
@@ -99,7 +99,9 @@ async def test_strip_and_rewrite(serve, upstream, keys, base, target, sent, pref
         ("strip_prefix: true", "", "/login", "/app/login"),
         ("strip_prefix: true", "", "/", "/app/"),
         ("strip_prefix: true", "", "{upstream}/login?next=/a#b", "http://api.test/app/login?next=/a#b"),
-        ("strip_prefix: true", "", "http://api.test/login", "http://api.test/app/login"),
+        ("strip_prefix: true", "", "https://api.test/login", "https://api.test/login"),
+        ("strip_prefix: true, preserve_host: true", "", "http://api.test/login", "http://api.test/app/login"),
+        ("strip_prefix: true, preserve_host: true", "", "https://api.test/x", "https://api.test/app/x"),
         ("strip_prefix: true", "", "/app/login", "/app/login"),
         ("strip_prefix: true", "", "relative", "relative"),
         ("strip_prefix: true", "", "https://other.test/login", "https://other.test/login"),
@@ -124,3 +126,8 @@ async def test_public_url_names_the_gateway(serve, upstream):
     assert response["Location"] == "https://api.example.com/v3/orders/1"
     sent = [upstream.last[f"X-Forwarded-{name}"] for name in ("Proto", "Host", "Prefix")]
     assert sent == ["https", "api.example.com", "/v3"]
+
+
+async def test_with_no_host_a_location_is_a_path(serve, upstream):
+    upstream.reply = answer(302, {"Location": f"{upstream.url}/login"})
+    assert (await (await serve()).raw(b"GET / HTTP/1.0\r\n\r\n"))["Location"] == "/login"

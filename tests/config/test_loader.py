@@ -97,6 +97,21 @@ def test_values_are_read_as_their_keys_need():
         (ROUTES + "    exact: maybe", 4, "write true or false"),
         (ROUTES + "    host: *.example.com", 4, "put quotes around a value that starts with *"),
         (ROUTES + "    host: example.com:8080", 4, "no scheme or port"),
+        (ROUTES + "    host: .example.com", 4, "*.example.com"),
+        (ROUTES + "    rewrite: /a/../b", 4, "no dot segment"),
+        (ROUTES.replace("/\n", "/a;v=1\n"), 2, "semicolon"),
+        (ROUTES + "listen: a..b:80", 4, "write HOST:PORT"),
+        (ROUTES + "redis: {url: 'redis://a..b'}", 4, "write redis://"),
+        (ROUTES + "redis: {url: 'redis://a/1', cluster: true}", 4, "with database 0"),
+        (ROUTES + "redis: {on_failure: deny}", 4, "exactly one of `url` and `sentinel`"),
+        ("x: !<%ed%a0%80> a", 1, "tag"),
+        (ROUTES + "    respond: quota", 4, "not both"),
+        (ROUTES + "    limits: a\n    cost: 3\nlimits: {a: {rate: 2/day}}", 5, "no request could pay it"),
+        (ROUTES + "limits: {a: {concurrent: 2, anonymous: 1/day}}", 4, "a number of concurrent requests"),
+        (ROUTES + "limits: {a: {concurrent: 2, cooldown: 1m}}", 4, "goes with `rate`"),
+        (ROUTES + "limits: {a: {rate: 1/day, plans: {pro: 2/day}}}\nconsumers: {c: {plan: por}}", 5, "mean 'pro'?"),
+        (ROUTES + "consumers: {c: {keys: {key: k, expires: 2024-13-45}}}", 4, "write a date"),
+        (ROUTES + "consumers: {c: {keys: {key: k, expries: 2024-01-01}}}", 4, "did you mean 'expires'?"),
         (ROUTES + "    scopes: read", 4, "no `auth` method"),
         (ROUTES + "    rewrite: /v2/{id}", 4, "the path has no {id}"),
         (ROUTES + "    cache: {tll: 1}", 4, "did you mean 'ttl'?"),
@@ -153,8 +168,9 @@ def test_every_mistake_is_reported_at_once():
           - {path: "/{x}", upstream: "http://a"}
           - {path: "/{y}", upstream: "http://a"}
         routes: []
+        consumers: {a: {keys: k}, b: {keys: k}}
     """)
-    assert [int(message.split(":")[1]) for message in found] == [1, 2, 4, 6, 7]
+    assert [int(message.split(":")[1]) for message in found] == [1, 2, 4, 6, 7, 8]
 
 
 @pytest.mark.parametrize(
@@ -165,6 +181,8 @@ def test_every_mistake_is_reported_at_once():
         "auth: {users: {type: jwt, algorithms: HS256, secret:hunter2}}",
         "consumers: {a: {keys: ['hunter2 x']}}",
         "consumers: {a: hunter2}",
+        "consumers: {a: {hunter2}}",
+        "redis: {url: 'redis://:hunter2'}",
         "redis: {url: 'http://:hunter2@h'}",
         "redis: {url: 'redis://h?password=hunter2'}",
         "upstreams: {a: {targets: 'http://me:hunter2@h'}}",

@@ -19,7 +19,7 @@ async def handler():
 
 
 async def test_private_names_exist(handler):
-    names = "_messages _waiter _parser _buffer_paused _msg_queue_resume_size _resume_reading_if_drained _upgraded"
+    names = "_messages _waiter _parser _buffer_paused _pause_reading_for_buffer _resume_reading_if_drained _upgraded"
     names += " _close _paused _drain_helper _drain_waiter _task_handler _loop"
     assert [name for name in names.split() if not hasattr(handler, name)] == []
     assert web.Server(None)._connections == {}
@@ -46,7 +46,7 @@ async def test_a_full_queue_resumes_as_messages_are_consumed(handler):
     while handler._messages:
         handler._messages.popleft()
         handler._parser.message_consumed()
-        if len(handler._messages) <= handler._msg_queue_resume_size:
+        if not handler._messages:
             handler._resume_reading_if_drained()
         served += 1
     assert served == 100

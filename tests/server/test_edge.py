@@ -1,9 +1,11 @@
 """What the gateway makes of odd, oversized and slow requests."""
 
 import asyncio
+import socket
 
 import pytest
 
+from gateway.server import edge
 from tests.harness.wire import answer, chunk, compose, eventually
 
 GET = b"GET / HTTP/1.1\r\nHost: a\r\n"
@@ -19,6 +21,7 @@ CHUNKED = b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n"
         (b"GET /#SECRET HTTP/1.1\r\nHost: a\r\n\r\n", 400),
         (b"GET / HTTP/2.0\r\nHost: a\r\n\r\n", 505),
         (b"CONNECT SECRET:443 HTTP/1.1\r\nHost: a\r\n\r\n", 400),
+        (b"CONNECT / HTTP/1.1\r\nHost: a\r\n\r\n", 400),
         (GET + b"Authorization : SECRET\r\n\r\n", 400),
         (GET + b"X: a\r\n SECRET\r\n\r\n", 400),
         (GET + b"Content-Length: 1\r\nContent-Length: 1\r\n\r\nx", 400),
@@ -130,3 +133,64 @@ async def test_drain_has_a_deadline(serve, upstream):
     await eventually(lambda: upstream.requests)
     await gateway.gateway.__aexit__()
     await eventually(lambda: upstream.closed == 1)
+
+
+async def test_a_pipelined_head_has_the_same_bounds(serve, upstream):
+    upstream.reply = b""
+    gateway = await serve("bounds: {head_timeout: 200ms}")
+    for rest, status in (((b"X: " + b"a" * 30_000 + b"\r\n") * 20, 431), (b"", 408)):
+        wire, seen = await gateway.connect(), len(upstream.requests)
+        wire.send(GET + b"\r\n")
+        await eventually(lambda seen=seen: len(upstream.requests) > seen)
+        wire.send(GET + rest)
+        await asyncio.sleep(0.05)
+        upstream.last.wire.send(answer())
+        assert [(await wire.response()).status for _ in range(2)] == [200, status]
+
+
+async def test_endless_trailers_are_cut_off(serve):
+    wire = await (await serve()).connect()
+    wire.send(CHUNKED + chunk(b"a") + b"0\r\n" + (b"X: " + b"a" * 30_000 + b"\r\n") * 40)
+    assert (await wire.response()).status == 400
+
+
+async def test_a_length_with_many_leading_zeros(serve, upstream):
+    length = "0" * 5000 + "2"
+    upstream.script = lambda request, wire: wire.exactly(2)
+    wire = await (await serve()).connect()
+    wire.send(compose("PUT / HTTP/1.1", {"Host": "a", "Content-Length": length}))
+    await eventually(lambda: upstream.requests)
+    wire.send(b"ab")
+    upstream.last.wire.send(compose("HTTP/1.1 200 OK", {"Content-Length": length}, b"ok"))
+    assert ((await wire.response()).body, upstream.last["Content-Length"]) == (b"ok", "2")
+
+
+@pytest.mark.parametrize("reads", [True, False])
+async def test_a_closing_connection_waits_only_for_a_client_that_reads(serve, upstream, monkeypatch, reads):
+    original = edge.ClientConnection.connection_made
+
+    def with_a_small_buffer(self, transport):
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+        original(self, transport)
+
+    monkeypatch.setattr(edge.ClientConnection, "connection_made", with_a_small_buffer)
+    monkeypatch.setattr(edge, "_LINGER_SECONDS", 0.05)
+    upstream.reply = answer(body=b"x" * 60_000)
+    gateway = await serve("bounds: {connections: 1}", "stall_timeout: 400ms")
+    loop, received = asyncio.get_running_loop(), b""
+    with socket.socket() as client:
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        client.connect(("127.0.0.1", gateway.port))
+        client.sendall(GET + (b"Connection: close\r\n\r\n" if reads else b"\r\n"))
+        client.setblocking(False)
+        await asyncio.sleep(0.1)
+        client.shutdown(socket.SHUT_WR)
+        while reads and (piece := await loop.sock_recv(client, 4096)):
+            received += piece
+            await asyncio.sleep(0.05)
+        assert received.count(b"x") >= (60_000 if reads else 0)
+
+        async def has_room():
+            return (await gateway.get()).status == 200
+
+        await eventually(has_room)

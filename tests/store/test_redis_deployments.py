@@ -10,6 +10,8 @@ import trustme
 from tests.harness.programs import free_port, need
 from tests.harness.wire import eventually
 
+# As docs/limits.md gives it.
+ACL_RULE = "~gateway:* +@connection +@read +@write +eval +evalsha +time -@dangerous"
 LIMITS = """
 limits:
   each: {rate: 5/day, per: "header:X-Caller"}
@@ -72,9 +74,7 @@ async def under_load(gateway):
     ],
 )
 async def test_passwords_and_acl_users(serve, new_redis, caplog, section, status):
-    # The rule that docs/limits.md gives.
-    rule = "~gateway:* -@all +@connection +@read +@write +eval +evalsha +time -@dangerous"
-    server = new_redis("--requirepass", "p@ss", "--user", "gw", "on", ">p@ss/2", *rule.split())
+    server = new_redis("--requirepass", "p@ss", "--user", "gw", "on", ">p@ss/2", *ACL_RULE.split())
     section = section.replace("HOST", f"127.0.0.1:{server.port}")
     gateway = await serve(f"redis: {{{section}, on_failure: deny, timeout: 5s}}" + LIMITS)
     assert (await gateway.get("/both")).status == status
@@ -177,7 +177,12 @@ async def form_cluster(new_redis, count):
 async def test_a_cluster_is_exact_and_all_or_none_across_slots(serve, new_redis):
     nodes = await form_cluster(new_redis, 3)
     text = f"redis: {{url: '{nodes[0].url}', cluster: true, on_failure: deny, timeout: 5s}}" + LIMITS
-    one, two = await serve(text), await serve(text)
+    for node in nodes:
+        node.client.execute_command("ACL SETUSER gw on >pw", *ACL_RULE.split(), "+cluster|slots")
+    one, two = (
+        await serve(text),
+        await serve(text.replace("cluster: true", "cluster: true, username: gw, password: pw")),
+    )
     assert await one.statuses(8, "/both", caller("first")) == [200] * 5 + [429] * 3
     for node in nodes:
         node.client.script_flush()

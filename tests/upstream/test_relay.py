@@ -126,10 +126,12 @@ async def test_redirect_is_relayed_not_followed(serve, upstream):
 
 
 async def test_early_hints_are_relayed(serve, upstream):
-    upstream.reply = compose("HTTP/1.1 103 Early Hints", {"Link": "</a.css>; rel=preload"}) + answer()
-    wire = await (await serve()).connect()
+    fields = {"Link": f"<{upstream.url}/a.css>", "X-Powered-By": "php"}
+    upstream.reply = compose("HTTP/1.1 103 Early Hints", fields) + answer()
+    wire = await (await serve(route="headers: {response: {remove: X-Powered-By}}")).connect()
     hints, final = await wire.request("GET", "/"), await wire.response()
-    assert (hints.status, hints["Link"], final.status, final["Link"]) == (103, "</a.css>; rel=preload", 200, None)
+    assert (hints.status, hints.fields) == (103, [("Link", "<http://api.test/a.css>")])
+    assert (final.status, final["Link"]) == (200, None)
 
 
 async def test_trailers_join_no_head(serve, upstream):
@@ -280,3 +282,21 @@ async def test_other_upgrades_are_not_offered_upstream(serve, upstream):
     offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AA"}
     assert (await (await serve()).request("POST", "/", offer, b"body")).status == 200
     assert (upstream.last["Upgrade"], upstream.last["HTTP2-Settings"], upstream.last.body) == (None, None, b"body")
+
+
+async def test_a_tunnel_delivers_what_its_client_sent_before_leaving(serve, upstream):
+    async def script(request, wire):
+        wire.send(compose("HTTP/1.1 101 Switching Protocols", UPGRADE))
+        size = 0
+        while piece := await wire.reader.read(100_000):
+            size += len(piece)
+            await asyncio.sleep(0.003)
+        request.body = size
+
+    upstream.script = script
+    wire = await (await serve()).connect()
+    assert (await wire.request("GET", "/", UPGRADE)).status == 101
+    wire.send(b"x" * 12_000_000)
+    wire.writer.close()
+    await eventually(lambda: upstream.closed)
+    assert upstream.last.body == 12_000_000

@@ -17,7 +17,7 @@ def _parse_origin(text: str) -> str | None:
     if text == "*":
         return text
     match = _ORIGIN.fullmatch(text.lower())
-    if match is None:
+    if match is None or int((match[3] or ":0")[1:]) > 65535:
         return None
     scheme, host, port = match.groups("")
     return f"{scheme}://{host}{'' if (scheme, port) in _DEFAULT_PORTS else port}"

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from gateway.config.mistakes import KeyMistakeError
 from gateway.config.schema.tls import ClientTls
-from gateway.config.schema.values import Address, Many, Name, Section, Switch, Timeout, written
+from gateway.config.schema.values import Address, Many, Name, Section, Switch, Timeout, is_host, written
 
 
 def _redis_url(text: str) -> str:
@@ -18,7 +18,7 @@ def _redis_url(text: str) -> str:
             usable = bool(url.path)
         else:
             database = url.path.strip("/") or "0"
-            usable = url.scheme in ("redis", "rediss") and bool(url.hostname) and url.port != 0
+            usable = url.scheme in ("redis", "rediss") and is_host(url.hostname or ".") and url.port != 0
             usable = usable and database.isdecimal()
     except ValueError:
         usable = False

@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
+from gateway.config.mistakes import KeyMistakeError
 from gateway.config.schema.auth import AuthMethod, Lockout
 from gateway.config.schema.cache import CacheStore
 from gateway.config.schema.consumers import Consumer, ConsumerName
@@ -87,3 +88,10 @@ class Config(Section):
     """Any route key, for every route. A route's own key replaces it whole."""
     routes: Annotated[Many[Route], Field(min_length=1)]
     """What is served. The most specific route wins, whatever the order."""
+
+    @field_validator("admin")
+    @classmethod
+    def _has_its_own_port(cls, admin: Admin | None, info: ValidationInfo) -> Admin | None:
+        if admin is not None and admin.listen.port and admin.listen == info.data.get("listen"):
+            raise KeyMistakeError("listen", "this is the public address too; choose another port")
+        return admin

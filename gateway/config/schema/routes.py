@@ -39,8 +39,8 @@ def _route_path(path: str) -> str:
         raise ValueError("a path starts with /")
     if "*" in path:
         raise ValueError("a path already matches everything below it, so drop the *; {name} takes one segment")
-    if re.search(r"[?#\x00-\x1f\x7f]", path):
-        raise ValueError("a path has no query, fragment or control character")
+    if re.search(r"[?#;\\\x00-\x1f\x7f]|%2f|%5c|%3b", path, re.IGNORECASE):
+        raise ValueError("a route's path has no query, fragment, semicolon, backslash or encoded slash")
     for segment in path.split("/"):
         if unquote(segment) in (".", ".."):
             raise ValueError("a path has no dot segment")
@@ -68,7 +68,7 @@ UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_sche
 Host = Annotated[
     str,
     matching(
-        r"(?:\*\.)?[\w.-]+|\[[0-9a-fA-F:.]+\]",
+        r"(?:\*\.)?[\w-]+(?:\.[\w-]+)*\.?|\[[0-9a-fA-F:.]+\]",
         'write api.example.com or "*.example.com", with no scheme or port',
     ),
     AfterValidator(lambda host: host.lower().rstrip(".")),
@@ -88,7 +88,7 @@ class HeaderRules(Section):
     request: FieldRules | None = None
     """Edits to what the upstream receives."""
     response: FieldRules | None = None
-    """Edits to every answer as it is delivered, the gateway's own too. The cache does not see them."""
+    """Edits to every answer as it is delivered. The cache does not see them, and the gateway's own fields win."""
 
 
 class RouteKeys(Section):
@@ -179,6 +179,8 @@ class Route(RouteKeys):
         if self.upstream is None and self.respond is None:
             raise MissingKeyError("upstream")
         if self.rewrite is not None:
+            if {".", ".."} & set(unquote(self.rewrite).split("/")):
+                raise KeyMistakeError("rewrite", "a path has no dot segment")
             if self.strip_prefix:
                 raise KeyMistakeError("rewrite", "`rewrite` already replaces the prefix; set `strip_prefix` to false")
             for name in PARAMETER.findall(self.rewrite):

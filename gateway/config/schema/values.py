@@ -128,10 +128,19 @@ class HostPort:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def is_host(name: str) -> bool:
+    """Whether the resolver will take it, which an empty or overlong label stops with an odd error."""
+    try:
+        name.encode("idna")
+    except UnicodeError:
+        return False
+    return True
+
+
 def parse_host_port(text: str) -> HostPort | None:
     """A bare port is on loopback, and `:port` is on every IPv4 interface."""
     match = _ADDRESS.fullmatch(text)
-    if match is None or int(match[3]) > 65535:
+    if match is None or int(match[3]) > 65535 or not is_host(match[2] or ""):
         return None
     return HostPort(match[1] or match[2] or ("127.0.0.1" if match[2] is None else "0.0.0.0"), int(match[3]))
 
@@ -161,10 +170,11 @@ def parse_base_url(text: str) -> BaseUrl | None:
         host = url.hostname or ""
         if ":" in host:
             IPv6Address(host)
-        host.encode("idna")
     except ValueError:
         return None
-    if url.scheme not in ("http", "https") or not re.fullmatch(r"[\w.:\[\]-]+", url.netloc) or not host or port == 0:
+    if url.scheme not in ("http", "https") or not re.fullmatch(r"[\w.:\[\]-]+", url.netloc):
+        return None
+    if not host or not is_host(host) or port == 0:
         return None
     default_port = 443 if url.scheme == "https" else 80
     return BaseUrl(url.scheme, url.netloc.lower(), host, port or default_port, url.path.rstrip("/"))

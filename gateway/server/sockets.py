@@ -1,0 +1,24 @@
+"""What a transport does not say about its socket."""
+
+import fcntl
+import socket
+import struct
+import termios
+from asyncio import Transport
+from contextlib import suppress
+
+
+def unsent_bytes(transport: Transport) -> int:
+    """With the kernel's share, which can be megabytes and is where a slow reader's progress shows first."""
+    unsent = transport.get_write_buffer_size()
+    with suppress(OSError, AttributeError, ValueError):
+        queued = fcntl.ioctl(transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
+        unsent += struct.unpack("i", queued)[0]
+    return unsent
+
+
+def reset(transport: Transport) -> None:
+    """Closes so that the peer sees an error. An orderly close can pass for the end of a body."""
+    with suppress(OSError, AttributeError):
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()
