@@ -115,7 +115,7 @@ class ClientConnection(RequestHandler):
         super().connection_lost(exc)
 
     def eof_received(self) -> None:
-        """A client that closes its sending half has left. `connection_lost` may be far off, if it also does not read."""
+        """A client that closes its sending half has left. If it does not read, `connection_lost` is far off."""
         if self._task_handler is not None:
             self._task_handler.cancel()
 
