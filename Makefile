@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs clean
+.PHONY: run test lint bench conformance docs clean
 
 run: $(VENV)/.has-gateway
 	$(BIN)/gateway demo $(ARGS)
@@ -17,6 +17,9 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-gateway
 	$(BIN)/python -m benchmarks $(ARGS)
+
+conformance: $(VENV)/.has-gateway
+	$(BIN)/python -m conformance
 
 docs: $(VENV)/.has-gateway
 	$(BIN)/python docs/reference.py > docs/reference.md

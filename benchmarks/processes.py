@@ -57,12 +57,12 @@ class Process:
 
 @contextmanager
 def serving(
-    command: Sequence[str], core: int, port: int, folder: Path, environment: Mapping[str, str] | None = None
+    command: Sequence[str], core: int | None, port: int, folder: Path, environment: Mapping[str, str] | None = None
 ) -> Iterator[Process]:
     log = folder / f"{port}.log"
     with log.open("wb") as errors:
         process = subprocess.Popen(
-            pinned(core, command),
+            command if core is None else pinned(core, command),
             cwd=folder,
             env={**os.environ, **(environment or {})},
             stdout=subprocess.DEVNULL,

@@ -36,8 +36,9 @@ SCENARIOS = (
     BASELINE,
     Scenario("gateway, full", "gateway.yaml", "/full", 1000, {**_LIMITED, "Access-Control-Allow-Origin": ORIGIN}, 0.75),
     Scenario("nginx", "plain.nginx"),
-    Scenario("gateway, cache hit", "gateway.yaml", "/cached", proof={"Cache-Status": "hit"}),
+    Scenario("gateway, cache hit", "gateway.yaml", "/cached", proof={"Cache-Status": "hit"}, floor=1.8),
     Scenario("gateway, full, one hot key", "gateway.yaml", "/full", 1, {"X-RateLimit-Resource": "core"}),
+    Scenario("gateway, cache hit, store: redis", "gateway.yaml", "/cached/shared", proof={"Cache-Status": "hit"}),
     Scenario("nginx, Lua Redis bucket", "bucket.nginx", "/full", 1000, _LIMITED),
     Scenario("textbook aiohttp", "textbook.py"),
 )

@@ -14,3 +14,4 @@ routes:
   - path: /plain
   - {path: /full, auth: users, limits: core, cors: {origins: "https://app.example.com"}}
   - {path: /cached, cache: {}}
+  - {path: /cached/shared, cache: {store: redis}}

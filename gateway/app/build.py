@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from gateway.app.chain import Chain
 from gateway.app.resources import Resources
 from gateway.cache.etag import EtagMaker
-from gateway.cache.handler import CacheHandler, CacheStatus
+from gateway.cache.handler import CacheHandler
 from gateway.cache.invalidation import Invalidator
+from gateway.cache.status import CacheStatus
 from gateway.config.schema.methods import ANY_METHOD
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
@@ -20,6 +21,7 @@ from gateway.policies.auth.policy import Authentication
 from gateway.policies.auth.refusals import Refusals
 from gateway.policies.auth.scopes import Scopes
 from gateway.policies.body_size import BodySize
+from gateway.policies.compression import Compressor
 from gateway.policies.cors import CorsPolicy
 from gateway.policies.field_rules import RequestRules, ResponseRules
 from gateway.policies.limits import Limits, ReturnableLimits
@@ -88,7 +90,7 @@ class ChainBuilder:
         if route.upstream is not None and route.rewrite_urls != "none":
             yield self._public_urls(route, route.upstream)
         if route.cache is not None:
-            yield CacheStatus(route, self._metrics)
+            yield CacheStatus(route.label, self._metrics)
 
     def _public_urls(self, route: Route, upstream: str | BaseUrl) -> PublicUrls:
         return PublicUrls(route, [pool.url for pool in self._resources.backend(upstream).pools])
@@ -115,14 +117,16 @@ class ChainBuilder:
         handler: Handler = Forwarder(backend, timeouts, route.preserve_host, _fixed_host(route)).forward
         if route.rewrite_urls != "none":
             handler = self._public_urls(route, route.upstream).around(handler)
-        cache, max_entry = self._resources.cache, self._config.cache.max_entry
+        caches, max_entry = self._resources.caches, self._config.cache.max_entry
         if route.etag:
             handler = EtagMaker(handler, max_entry, answers_conditions=route.cache is None).handle
+        if route.compress is not None:
+            handler = Compressor(handler, route.compress).handle
         if self._caches_anything:
             # On every route: the one that takes a URL's writes need not be the one that caches its reads.
-            handler = Invalidator(handler, cache).handle
+            handler = Invalidator(handler, caches).handle
         if route.cache is not None:
-            handler = CacheHandler(handler, route, cache, max_entry, self._credential_fields).handle
+            handler = CacheHandler(handler, route, caches, self._credential_fields).handle
         return handler
 
 

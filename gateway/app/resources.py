@@ -1,9 +1,10 @@
 """What outlives any one request and is shared between routes: stores, the cache and connection pools."""
 
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import Self
 
-from gateway.cache.memory import MemoryCache
+from gateway.cache.stores import Caches
 from gateway.config.schema.root import Config
 from gateway.config.schema.upstreams import Upstream
 from gateway.config.schema.values import BaseUrl
@@ -19,20 +20,21 @@ from gateway.upstream.backend import Backend
 
 class Resources:
     store: Store
+    caches: Caches
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self.metrics = metrics
-        self.cache = MemoryCache(config.cache.max_size)
         self._config = config
         self._backends: dict[str, Backend] = {}
         self._stack = AsyncExitStack()
-        metrics.watch("gateway_cache_bytes", lambda: self.cache.size)
+        metrics.watch("gateway_cache_bytes", lambda: self.caches.size)
         metrics.watch_each("gateway_upstream_healthy", self._health)
 
     async def __aenter__(self) -> Self:
         self.services = Services(self.metrics)
         self._stack.push_async_callback(self.services.close)
         self.store = local = MemoryStore(self._config.bounds.callers)
+        link = None
         if (redis := self._config.redis) is not None:
             link = RedisLink(redis)
             self._stack.push_async_callback(link.close)
@@ -41,9 +43,11 @@ class Resources:
             if redis.cluster:
                 self.store = AcrossSlots(shared)
             self._stack.push_async_callback(shared.close)
-            self.metrics.watch("gateway_redis_up", lambda: link.up)
-            self.metrics.watch("gateway_redis_calls_total", lambda: link.calls)
-            self.metrics.watch("gateway_redis_failures_total", lambda: link.failures)
+            self.metrics.watch("gateway_redis_up", partial(getattr, link, "up"))
+            self.metrics.watch("gateway_redis_calls_total", partial(getattr, link, "calls"))
+            self.metrics.watch("gateway_redis_failures_total", partial(getattr, link, "failures"))
+        self.caches = Caches(self._config.cache, link)
+        self._stack.push_async_callback(self.caches.close)
         return self
 
     async def __aexit__(self, *exception: object) -> None:

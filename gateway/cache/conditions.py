@@ -1,42 +1,66 @@
-"""Conditional requests (RFC 9110 section 13)."""
+"""Conditional requests for GET and HEAD, in the order of RFC 9110 section 13.2.2."""
 
-import re
-
+from gateway.cache.ranges import in_part
 from gateway.http.dates import parse_date
-from gateway.http.fields import ReadOnlyFields, combined
-from gateway.http.message import Response
+from gateway.http.errors import GatewayError
+from gateway.http.fields import ReadOnlyFields, combined, entity_tags
+from gateway.http.message import Request, Response
 
-_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
+CONDITIONS = ("If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since", "If-Range", "Range")
 # Section 15.4.5: these describe a body, and a 304 has none.
 _BODY_FIELDS = ("Content-Type", "Content-Length", "Content-Encoding", "Content-Language", "Content-Range")
 
 
-def weakly_equal(one: str, other: str) -> bool:
+def _lists(listed: str, etag: str | None, strong: bool) -> bool:
+    if listed == "*":
+        return True
+    if etag is None or (strong and etag.startswith("W/")):
+        return False
+    tags = [tag if strong else tag.removeprefix("W/") for tag in entity_tags(listed)]
     # Some backends leave the quotes off their tags, and some clients put them back.
-    return one.removeprefix("W/").strip('"') == other.removeprefix("W/").strip('"')
+    return etag.removeprefix("W/").strip('"') in [tag.strip('"') for tag in tags]
 
 
-def is_unmodified(asked: ReadOnlyFields, status: int, fields: ReadOnlyFields) -> bool:
-    """Whether a GET or HEAD with the `asked` fields already has this answer."""
-    if not 200 <= status < 300:
-        return False
+def precondition_status(asked: ReadOnlyFields, fields: ReadOnlyFields, stored: bool) -> int | None:
+    """412, 304, or None to go ahead. A stored answer with no Last-Modified goes by its Date (RFC 9111 4.3.2)."""
+    etag, modified = fields.get("ETag"), parse_date(fields.get("Last-Modified"))
+    if (listed := combined(asked, "If-Match")) is not None:
+        if not _lists(listed, etag, strong=True):
+            return 412
+    elif modified and (since := parse_date(combined(asked, "If-Unmodified-Since"))) is not None and modified > since:
+        return 412
     if (listed := combined(asked, "If-None-Match")) is not None:
-        etag = fields.get("ETag")
-        return listed == "*" or (
-            etag is not None and any(weakly_equal(etag, tag) for tag in _ENTITY_TAG.findall(listed))
-        )
-    if "If-Modified-Since" not in asked:
-        return False
+        return 304 if _lists(listed, etag, strong=False) else None
     since = parse_date(combined(asked, "If-Modified-Since"))
-    modified = parse_date(fields.get("Last-Modified"))
-    return since is not None and modified is not None and modified <= since
+    modified = modified or (parse_date(fields.get("Date")) if stored else None)
+    return 304 if since is not None and modified is not None and modified <= since else None
 
 
-def conditionally(asked: ReadOnlyFields, response: Response) -> Response:
-    """The response, or the 304 that stands for it."""
-    if not is_unmodified(asked, response.status, response.headers):
+def range_applies(asked: ReadOnlyFields, fields: ReadOnlyFields) -> bool:
+    """Section 13.1.5: a part is of use only if the client has the rest of this very body."""
+    condition = asked.get("If-Range")
+    if condition is None:
+        return True
+    if (date := parse_date(condition)) is None:
+        return condition != "*" and _lists(condition, fields.get("ETag"), strong=True)
+    # A date is a strong validator only if it is well before the answer was made (section 8.8.2.2).
+    return date == parse_date(fields.get("Last-Modified")) and date < (parse_date(fields.get("Date")) or 0)
+
+
+def conditionally(request: Request, response: Response, stored: bool = False) -> Response:
+    """The response, or the 304, 412 or 206 that stands for it."""
+    asked, fields = request.headers, response.headers
+    if not any(map(asked.__contains__, CONDITIONS)) or not 200 <= response.status < 300:
         return response
-    response.close()
-    for name in _BODY_FIELDS:
-        response.headers.popall(name, None)
-    return Response(304, response.headers)
+    status = precondition_status(asked, fields, stored)
+    if status is not None:
+        response.close()
+        if status == 412:
+            raise GatewayError(412, "The resource does not meet the request's condition.")
+        for name in _BODY_FIELDS:
+            fields.popall(name, None)
+        return Response(304, fields)
+    whole = response.status == 200 and request.method == "GET" and "Content-Range" not in fields
+    if whole and "Range" in asked and isinstance(response.body, bytes) and range_applies(asked, fields):
+        return in_part(asked["Range"], response, response.body)
+    return response

@@ -1,36 +1,54 @@
-"""Cache-Control (RFC 9111 section 5.2)."""
+"""Cache-Control (RFC 9111 section 5.2) and CDN-Cache-Control (RFC 9213)."""
 
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
 from gateway.http.fields import ReadOnlyFields, combined
+from gateway.http.negotiation import members, unquoted
 
 # Lower-case names, each with its argument or "".
 Directives: TypeAlias = Mapping[str, str]
 
-_MEMBER = re.compile(r'(?:[^,"]|"(?:[^"\\]|\\.)*+"?)++', re.DOTALL)
 _DIRECTIVE = re.compile(r"([^=; \t]*)(.*)", re.DOTALL)
+# A member of a structured dictionary (RFC 8941), with its parameters.
+_VALUE = r'(?:=(?:"(?:[ !#-\[\]-~]|\\["\\])*+"|[!#-+\--:<-~]++))?'
+_TARGETED_MEMBER = re.compile(rf"([a-z*][a-z0-9_.*-]*+{_VALUE})(?:; *[a-z*][a-z0-9_.*-]*+{_VALUE})*+")
+# Marks directives that came from CDN-Cache-Control. No real directive can have this name.
+TARGETED = "; targeted"
 _MOST_SECONDS = 2**31
 
 
 def parse_directives(value: str) -> Directives:
     """The first of a repeated directive counts (section 4.2.1)."""
     directives: dict[str, str] = {}
-    for member in _MEMBER.findall(value):
-        match = _DIRECTIVE.fullmatch(member.strip(" \t"))
+    for member in members(value):
+        match = _DIRECTIVE.fullmatch(member)
         assert match is not None
-        name, argument = match[1].lower(), match[2].removeprefix("=")
-        if len(argument) > 1 and argument[0] == argument[-1] == '"':
-            argument = argument[1:-1]
+        name, argument = match[1].lower(), unquoted(match[2].removeprefix("="))
         # A bare no-cache is wider than one that names fields, wherever it stands.
         if name not in directives or (name == "no-cache" and not argument):
             directives[name] = argument
     return directives
 
 
-def directives_of(fields: ReadOnlyFields) -> Directives:
+def request_directives(fields: ReadOnlyFields) -> Directives:
     return parse_directives(combined(fields, "Cache-Control") or "")
+
+
+def response_directives(fields: ReadOnlyFields) -> Directives:
+    """A well-formed CDN-Cache-Control replaces Cache-Control, except that `private` always counts."""
+    general = request_directives(fields)
+    targeted = {}
+    for member in members(combined(fields, "CDN-Cache-Control") or ""):
+        if (match := _TARGETED_MEMBER.fullmatch(member)) is None:
+            return general
+        name, _, value = match[1].partition("=")
+        if value != "?0":
+            targeted[name] = "" if value == "?1" else unquoted(value) if name == "no-cache" else value
+    if not targeted:
+        return general
+    return {**targeted, TARGETED: "", **({"private": ""} if "private" in general else {})}
 
 
 def delta_seconds(text: str | None) -> int | None:

@@ -36,4 +36,4 @@ class EtagMaker:
             if body is not None:
                 response.headers["ETag"] = make_etag(body)
                 response.made_etag = True
-        return conditionally(request.headers, response) if self._answers_conditions else response
+        return conditionally(request, response) if self._answers_conditions else response

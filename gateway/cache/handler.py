@@ -1,145 +1,164 @@
-"""A cached route: answers from the store where it may, and otherwise asks the upstream and stores the result."""
+"""A cached route: decides, for each request, between the store, a fetch under way, and the upstream."""
 
 from collections.abc import Sequence
-from copy import copy
 from time import time
 
 from gateway.cache.conditions import conditionally
-from gateway.cache.directives import directives_of
-from gateway.cache.entry import Entry, Key, entry_for
-from gateway.cache.freshness import is_acceptable
+from gateway.cache.directives import delta_seconds, request_directives
+from gateway.cache.fetcher import UPSTREAM_ERRORS, Fetcher
+from gateway.cache.freshness import grace, insists_on_fresh, is_acceptable
 from gateway.cache.invalidation import url_of
-from gateway.cache.memory import Fill, MemoryCache
-from gateway.cache.privacy import EVERYONE, Caller, caller_of, is_shared_with, owner_of
+from gateway.cache.privacy import caller_of
+from gateway.cache.ranges import is_in_bytes
+from gateway.cache.stores import Caches
+from gateway.cache.visit import Visit
 from gateway.config.schema.routes import Route
-from gateway.http.bodies import Recording, may_fit
+from gateway.http.bodies import closing_on_error
 from gateway.http.errors import GatewayError
-from gateway.http.message import Request, Response
-from gateway.http.policy import Handler, Policy
-from gateway.telemetry.metrics import Metrics
+from gateway.http.fields import NameFilter
+from gateway.http.message import Request, Response, fingerprint
+from gateway.http.policy import Handler
 
-_FOR_THE_UPSTREAM = ("Range", "If-Match", "If-Unmodified-Since")
-
-
-class CacheStatus(Policy):
-    """Says what the cache did (RFC 9211), on refusals and errors too."""
-
-    def __init__(self, route: Route, metrics: Metrics) -> None:
-        self._label = route.label
-        self._results = metrics.counter("gateway_cache_results_total")
-
-    def on_response(self, request: Request, response: Response) -> None:
-        if request.cache_result is not None:
-            self._results[self._label, request.cache_result] += 1
-        response.headers.add("Cache-Status", f"gateway; {request.cache_status}")
+# Some frameworks let these change what a request means, which would then be stored under the plain URL.
+_OVERRIDES = NameFilter(r"x.(?:http.method(?:.override)?|method.override|original.url|rewrite.url)$")
+# The first wait shows what the answer varies by. The second is among those who agree on that.
+_MOST_WAITS = 2
+_SHAPING_KEYS = (
+    "upstream",
+    "strip_prefix",
+    "rewrite",
+    "preserve_host",
+    "headers",
+    "rewrite_urls",
+    "etag",
+    "compress",
+    "cache",
+)
 
 
 class CacheHandler:
-    def __init__(
-        self,
-        inner: Handler,
-        route: Route,
-        cache: MemoryCache,
-        max_entry: int,
-        credential_fields: Sequence[str],
-    ) -> None:
-        assert route.cache is not None
+    def __init__(self, inner: Handler, route: Route, caches: Caches, credential_fields: Sequence[str]) -> None:
         self._inner = inner
-        self._label = route.label
-        self._config = route.cache
-        self._cache = cache
-        self._max_entry = max_entry
+        self._fetcher = Fetcher(inner, route, caches)
+        self._memory, self._shared, self._flights = self._fetcher.memory, self._fetcher.shared, caches.flights
         self._credential_fields = credential_fields
+        # So that what was stored under another config is not served under this one.
+        self._scope = fingerprint(
+            route.label, *credential_fields, *(repr(getattr(route, key)) for key in _SHAPING_KEYS)
+        )
 
     async def handle(self, request: Request) -> Response:
         headers = request.headers
         if request.method not in ("GET", "HEAD"):
             return await self._bypass(request, "method")
-        if request.body is not None or request.websocket or any(map(headers.__contains__, _FOR_THE_UPSTREAM)):
+        if request.body is not None or request.websocket or _OVERRIDES.find(headers):
             return await self._bypass(request, "bypass")
-        asked = directives_of(headers) if "Cache-Control" in headers else {}
+        if "Range" in headers and not is_in_bytes(headers["Range"]):
+            return await self._bypass(request, "bypass")
+        asked = request_directives(headers) if "Cache-Control" in headers else {}
         if "no-store" in asked:
             return await self._bypass(request, "request")
+        if self._shared is not None and not await self._shared.sync():
+            return await self._bypass(request, "bypass; detail=store-unavailable")
 
-        caller = caller_of(request, self._credential_fields)
-        key = Key(url_of(request), f"{self._label} {request.origin}{request.prefix}", caller.key)
-        stored_as, entry, miss = self._find(request, key, caller)
-        if entry is not None:
-            now = time()
-            age = now - entry.born
-            if is_acceptable(age, entry.lifetime, entry.directives, asked):
-                request.cache_result, request.cache_status = "hit", f"hit; ttl={int(entry.lifetime - age)}"
-                return conditionally(headers, entry.response(now))
-            miss = "request" if is_acceptable(age, entry.lifetime, entry.directives, {}) else "stale"
-        request.cache_result, request.cache_status = "miss", f"fwd={miss}"
-        if "only-if-cached" in asked:
-            request.cache_status = "detail=only-if-cached"
-            raise GatewayError(504, "No fresh answer is stored, and the request asked only for that.")
-        if request.method == "HEAD":
-            return conditionally(headers, await self._inner(request))
-        return conditionally(headers, await self._fetch(request, key, caller, stored_as, entry))
+        scope = f"{self._scope} {request.origin}{request.prefix} {request.variant}"
+        visit = Visit(request, asked, caller_of(request, self._credential_fields), url_of(request), scope)
+        visit.look(self._memory)
+        return self._fresh(visit) or await self._miss(visit)
 
     async def _bypass(self, request: Request, why: str) -> Response:
         request.cache_result, request.cache_status = "bypass", f"fwd={why}"
         response = await self._inner(request)
-        return conditionally(request.headers, response) if response.made_etag else response
+        return conditionally(request, response) if response.made_etag else response
 
-    def _find(self, request: Request, key: Key, caller: Caller) -> tuple[Key, Entry | None, str]:
-        miss = "uri-miss"
-        for candidate in (key,) if caller.key == EVERYONE else (key, key._replace(owner=EVERYONE)):
-            for entry in self._cache.variants(candidate):
-                if candidate is key or is_shared_with(caller, entry.directives):
-                    if entry.suits(request):
-                        return candidate, entry, ""
-                    miss = "vary-miss"
-        return key, None, miss
+    def _fresh(self, visit: Visit) -> Response | None:
+        entry, now = visit.entry, time()
+        if entry is None or not is_acceptable(now - entry.born, entry.lifetime, entry.directives, visit.asked):
+            return None
+        return _from_store(visit, now, "hit", "hit")
 
-    async def _fetch(self, request: Request, key: Key, caller: Caller, stored_as: Key, stale: Entry | None) -> Response:
-        outgoing = _outgoing(request, stale)
-        fill: Fill | None = self._cache.begin_fill(key.url)
-        assert fill is not None
-        try:
-            requested_at = time()
-            response = await self._inner(outgoing)
-            if stale is not None:
-                request.cache_status += f"; fwd-status={response.status}"
-                if response.status == 304:
-                    request.cache_result = "revalidated"
-                    response = stale.updated_by(response.headers)
-                if response.status < 500:
-                    self._cache.discard(stored_as, stale)
-            entry = entry_for(request, response, self._config.ttl, requested_at, time())
-            owner = None if entry is None else owner_of(caller, entry.directives, self._config.private)
-            if entry is not None and owner is not None and may_fit(response, self._max_entry):
-                request.cache_status += "; stored"
-                self._store(key._replace(owner=owner), entry, response, fill)
-                fill = None
-            return response
-        finally:
-            request.upstream_seconds = outgoing.upstream_seconds
-            if fill is not None:
-                self._cache.end_fill(fill)
+    def _while_revalidating(self, visit: Visit) -> Response | None:
+        entry, now = visit.entry, time()
+        if (
+            entry is None
+            or insists_on_fresh(visit.asked)
+            or now >= entry.born + entry.lifetime + entry.while_revalidating
+        ):
+            return None
+        self._fetcher.refresh(visit)
+        return _from_store(visit, now, "stale", "hit")
 
-    def _store(self, key: Key, entry: Entry, response: Response, fill: Fill) -> None:
-        def finish(body: bytes | None) -> None:
-            self._cache.end_fill(fill)
-            if body is not None and not fill.spoiled:
-                entry.body = body
-                entry.fields["Content-Length"] = str(len(body))
-                self._cache.put(key, entry)
-
-        if isinstance(response.body, bytes):
-            finish(response.body)
+    def _despite_error(self, visit: Visit) -> Response | None:
+        visit.look(self._memory)  # it may have been purged during the wait
+        entry, now = visit.entry, time()
+        if entry is None:
+            return None
+        asked_for = delta_seconds(visit.asked.get("stale-if-error"))
+        if asked_for is not None:
+            allowed = min(asked_for, grace("", entry.directives, asked_for))
         else:
-            response.body = Recording(response.body, self._max_entry, finish)
+            allowed = -entry.lifetime if insists_on_fresh(visit.asked) else entry.on_error
+        if now >= entry.born + entry.lifetime + allowed:
+            return None
+        return _from_store(visit, now, "stale", f"{visit.request.cache_status}; detail=stale-if-error")
+
+    async def _miss(self, visit: Visit) -> Response:
+        request, key = visit.request, self._flights.key_for(visit)
+        if self._shared is not None and self._flights.find(key) is None:
+            loaded = await self._shared.load(request, visit.keys)
+            visit.look(self._memory)
+            for stored_as, entry in loaded:
+                visit.consider(stored_as, [entry])
+        if (response := self._fresh(visit) or self._while_revalidating(visit)) is not None:
+            return response
+        request.cache_result, request.cache_status = "miss", f"fwd={_why_forwarded(visit)}"
+        if "only-if-cached" in visit.asked:
+            request.cache_status = "detail=only-if-cached"
+            raise GatewayError(504, "No fresh answer is stored, and the request asked only for that.")
+        if (response := await self._wait_for_others(visit)) is not None:
+            return response
+        try:
+            response = await self._fetcher.fetch(visit, self._flights.key_for(visit))
+        except GatewayError as error:
+            if error.status in UPSTREAM_ERRORS and (stale := self._despite_error(visit)) is not None:
+                request.failure = error.cause
+                return stale
+            raise
+        if response.status in UPSTREAM_ERRORS and visit.entry is not None:
+            with closing_on_error(response):
+                stale = self._despite_error(visit)
+            if stale is not None:
+                response.close()
+                return stale
+        return conditionally(request, response)
+
+    async def _wait_for_others(self, visit: Visit) -> Response | None:
+        request, forwarded = visit.request, visit.request.cache_status
+        if "no-cache" in visit.asked or visit.asked.get("max-age") == "0":
+            return None
+        for _ in range(_MOST_WAITS):
+            flight = self._flights.find(self._flights.key_for(visit))
+            if flight is None:
+                break
+            await flight.wait()
+            visit.look(self._memory)
+            if (response := self._fresh(visit) or self._while_revalidating(visit)) is not None:
+                request.cache_result, request.cache_status = "collapsed", f"{forwarded}; collapsed"
+                return response
+            request.cache_status = f"{forwarded}; collapsed=?0"
+            if not flight.reusable:
+                return self._despite_error(visit) if flight.failed else None
+        return None
 
 
-def _outgoing(request: Request, stale: Entry | None) -> Request:
-    """A copy for the upstream, with the stored answer's validators in place of the client's."""
-    outgoing = copy(request)
-    outgoing.headers = headers = request.headers.copy()
-    if stale is not None:
-        for condition in ("If-None-Match", "If-Modified-Since"):
-            headers.popall(condition, None)
-        headers.extend(stale.validators)
-    return outgoing
+def _from_store(visit: Visit, now: float, result: str, status: str) -> Response:
+    request, entry = visit.request, visit.entry
+    assert entry is not None
+    request.cache_result, request.cache_status = result, f"{status}; ttl={(entry.born + entry.lifetime - now) // 1:.0f}"
+    return conditionally(request, entry.response(now), stored=True)
+
+
+def _why_forwarded(visit: Visit) -> str:
+    if visit.entry is None:
+        return visit.miss
+    return "request" if time() < visit.entry.born + visit.entry.lifetime else "stale"

@@ -1,8 +1,12 @@
 """An unsafe request that succeeds makes what is stored for its URL out of date (RFC 9111 section 4.4)."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator
+from urllib.parse import urljoin, urlsplit
 
-from gateway.cache.memory import MemoryCache
+from gateway.cache.marks import url_mark
+from gateway.cache.stores import Caches
+from gateway.http.bodies import closing_on_error
+from gateway.http.fields import ReadOnlyFields
 from gateway.http.message import SAFE_METHODS, Request, Response
 from gateway.http.policy import Handler
 
@@ -11,21 +15,37 @@ def url_of(request: Request) -> str:
     return f"{request.host.lower()}{request.path}{request.query}"
 
 
+def also_changed(request: Request, fields: ReadOnlyFields) -> Iterator[str]:
+    """The URLs that the answer names. Only this origin's, or one backend could empty another's cache."""
+    own = f"{request.origin}{request.prefix}{request.path}{request.query}"
+    for reference in (*fields.getall("Location", ()), *fields.getall("Content-Location", ())):
+        try:
+            url = urlsplit(urljoin(own, reference))
+        except ValueError:
+            continue
+        if f"{url.scheme}://{url.netloc}".lower() == request.origin.lower():
+            query = f"?{url.query}" if url.query else ""
+            yield f"{request.host.lower()}{url.path.removeprefix(request.prefix) or '/'}{query}"
+
+
 class Invalidator:
-    def __init__(self, inner: Handler, cache: MemoryCache) -> None:
+    def __init__(self, inner: Handler, caches: Caches) -> None:
         self._inner = inner
-        self._cache = cache
+        self._caches = caches
 
     def handle(self, request: Request) -> Awaitable[Response]:
         return self._inner(request) if request.method in SAFE_METHODS else self._write(request)
 
     async def _write(self, request: Request) -> Response:
-        refused = False
         try:
             response = await self._inner(request)
-            refused = response.status >= 400
-            return response
-        finally:
-            # With no answer, the write may still have happened.
-            if not refused:
-                self._cache.invalidate(url_of(request))
+        except BaseException:
+            self._caches.purge([url_mark(url_of(request))])  # with no answer, the write may still have happened
+            raise
+        if response.status < 400:
+            urls = url_of(request), *also_changed(request, response.headers)
+            # Before the answer goes out, so that the client's next read is right on every gateway.
+            if (purging := self._caches.purge(list(map(url_mark, urls)))) is not None:
+                with closing_on_error(response):
+                    await purging
+        return response

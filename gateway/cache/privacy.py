@@ -33,11 +33,15 @@ def caller_of(request: Request, credential_fields: Iterable[str]) -> Caller:
     return Caller(fingerprint(*parts), identity is None and carried == ["authorization"])
 
 
+def is_marked_shareable(directives: Directives) -> bool:
+    return "private" not in directives and ("public" in directives or "s-maxage" in directives)
+
+
 def is_shared_with(caller: Caller, directives: Directives) -> bool:
     """Whether this caller's answer may go to others, and theirs to this caller (RFC 9111 section 3.5)."""
     if "private" in directives:
         return False
-    if caller.key == EVERYONE or "public" in directives or "s-maxage" in directives:
+    if caller.key == EVERYONE or is_marked_shareable(directives):
         return True
     return caller.only_authorization and "must-revalidate" in directives
 

@@ -3,6 +3,9 @@
 from gateway.http.fields import ReadOnlyFields, combined, tokens
 from gateway.http.message import Request, fingerprint
 
+# Not lists, so a space beside a comma may matter.
+_OPAQUE = frozenset({"authorization", "cookie", "x-api-key", "x-consumer-id"})
+
 
 def varied_fields(response_fields: ReadOnlyFields) -> tuple[str, ...]:
     names = set(tokens(combined(response_fields, "Vary")))
@@ -22,4 +25,14 @@ def _value(request: Request, name: str) -> str:
         # The gateway may have removed the credential, but the upstream means "it depends on who asks".
         return f"{request.identity.credential} {combined(request.headers, name)}"
     value = combined(request.headers, name)
-    return "absent" if value is None else f"={value}"
+    return "absent" if value is None else f"={normalised(name, value)}"
+
+
+def normalised(name: str, value: str) -> str:
+    """Only in ways that cannot change the meaning. Languages keep their order: backends take the first."""
+    if name in _OPAQUE or '"' in value:
+        return value
+    if name in ("accept-encoding", "accept-language", "accept-charset"):
+        listed = tokens(value.replace(" ", "").replace("\t", ""))
+        return ",".join(sorted(listed) if name == "accept-encoding" else listed)
+    return ",".join(member.strip(" \t") for member in value.split(","))

@@ -16,6 +16,7 @@ from gateway.config.schema.routes import Route
 
 @dataclass(frozen=True)
 class Parts:
+    has_redis: bool
     routes: Mapping[int, Route]
     consumers: Mapping[str, Consumer]
     auth: Mapping[str, AuthMethod]
@@ -23,11 +24,13 @@ class Parts:
 
     @classmethod
     def of(cls, config: Config) -> "Parts":
-        return cls(dict(enumerate(config.routes)), config.consumers, config.auth, config.limits)
+        return cls(
+            config.redis is not None, dict(enumerate(config.routes)), config.consumers, config.auth, config.limits
+        )
 
 
 def disagreements(parts: Parts, document: Document) -> Iterator[Mistake]:
-    for check in (_ambiguous_routes, _unfit_limits, _shared_keys, _misspelt_plans):
+    for check in (_ambiguous_routes, _unfit_limits, _missing_redis, _shared_keys, _misspelt_plans):
         yield from check(parts, document)
 
 
@@ -55,6 +58,12 @@ def _unfit_limits(parts: Parts, document: Document) -> Iterator[Mistake]:
                     f"'{name}' counts by {{{per.name}}}, which this path lacks; {suggest(per.name, route.parameters)}"
                 )
                 yield document.mistake(("routes", index, "limits"), text)
+
+
+def _missing_redis(parts: Parts, document: Document) -> Iterator[Mistake]:
+    for index, route in parts.routes.items():
+        if route.cache is not None and route.cache.store == "redis" and not parts.has_redis:
+            yield document.mistake(("routes", index, "cache", "store"), "there is no `redis` section; add one")
 
 
 def _shared_keys(parts: Parts, document: Document) -> Iterator[Mistake]:

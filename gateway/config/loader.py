@@ -123,6 +123,7 @@ def _sound_parts(root: Table, context: Context) -> Parts:
         return root[name].items() if isinstance(root.get(name), Table) else ()
 
     return Parts(
+        "redis" in root,
         sound(Route, enumerate(_routes(root))),
         sound(Consumer, section("consumers")),
         sound(AuthMethod, section("auth")),

@@ -1,7 +1,8 @@
 """Holding a streamed body in memory, within bounds."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from gateway.http.errors import GatewayError, body_too_large
 from gateway.http.fields import is_event_stream
@@ -14,6 +15,16 @@ PATIENCE_SECONDS = 1.0
 def chunk(data: bytes) -> bytes:
     """`data` in chunked framing; the empty chunk ends a body."""
     return b"%x\r\n%b\r\n" % (len(data), data)
+
+
+@contextmanager
+def closing_on_error(response: Response) -> Iterator[None]:
+    """For code that holds a response across a wait, during which its client may leave."""
+    try:
+        yield
+    except BaseException:
+        response.close()
+        raise
 
 
 def may_fit(response: Response, limit: int) -> bool:
@@ -92,34 +103,3 @@ class _Resumed:
 
     def close(self) -> None:
         self._rest.close()
-
-
-class Recording:
-    """Passes a stream on, and tells `done` the whole body, or None if it broke or outgrew `limit`."""
-
-    def __init__(self, source: Stream, limit: int, done: Callable[[bytes | None], None]) -> None:
-        self.length = source.length
-        self._source = source
-        self._limit = limit
-        self._done = done
-        self._held: bytearray | None = bytearray()
-
-    async def read(self) -> bytes:
-        piece = await self._source.read()
-        if self._held is not None:
-            if not piece:
-                self._finish(bytes(self._held))
-            elif len(self._held) + len(piece) > self._limit:
-                self._finish(None)
-            else:
-                self._held += piece
-        return piece
-
-    def close(self) -> None:
-        self._source.close()
-        if self._held is not None:
-            self._finish(None)
-
-    def _finish(self, body: bytes | None) -> None:
-        self._held = None
-        self._done(body)

@@ -28,6 +28,7 @@ HOP_BY_HOP = frozenset(
     }
 )
 TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _SEPARATOR = re.compile(r"[^a-z0-9]")
 
 
@@ -82,6 +83,10 @@ def tokens(value: str | None) -> list[str]:
     if not value:
         return []
     return [token for part in value.lower().split(",") if (token := part.strip(" \t"))]
+
+
+def entity_tags(value: str) -> list[str]:
+    return _ENTITY_TAG.findall(value)
 
 
 def declared_length(value: str) -> int:

@@ -106,7 +106,9 @@ class Request:
         "started",
         "upstream_path",
         "upstream_seconds",
+        "variant",
         "version",
+        "wants_interim",
         "websocket",
     )
 
@@ -124,6 +126,8 @@ class Request:
         self.headers: Fields = received.copy()
         self.body: bytes | Stream | None = None
         self.websocket = False
+        self.wants_interim = True
+        self.variant = ""  # whatever a policy chose that shapes the answer, and so belongs in the cache key
         self.started = monotonic()
 
         self.id = ""

@@ -15,7 +15,7 @@ from gateway.app.resources import Resources
 from gateway.config.loader import Loaded
 from gateway.config.mistakes import ConfigError, Mistake
 from gateway.config.schema.values import HostPort
-from gateway.server.admin import admin_app
+from gateway.server.admin import Admin
 from gateway.server.edge import Edge
 from gateway.telemetry.access_log import AccessLog
 from gateway.telemetry.metrics import Metrics
@@ -45,7 +45,7 @@ class Gateway:
             resources = await stack.enter_async_context(Resources(config, self._metrics))
             if config.admin is not None:
                 runner = web.AppRunner(
-                    admin_app(self._metrics, lambda: self._ready), access_log=None, shutdown_timeout=1
+                    Admin(config, resources, lambda: self._ready).app, access_log=None, shutdown_timeout=1
                 )
                 await runner.setup()
                 stack.push_async_callback(runner.cleanup)

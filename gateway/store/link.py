@@ -40,7 +40,7 @@ class Script:
 class RedisLink:
     def __init__(self, config: settings.Redis) -> None:
         self.up = True
-        self.calls = self.failures = 0
+        self.calls = self.failures = self.outages = 0
         self.prefix = f"{config.prefix}:{FORMAT_VERSION}:"
         self.clustered = config.cluster
         self._config = config
@@ -100,5 +100,6 @@ class RedisLink:
         self.failures += 1
         if self.up:
             self.up = False
+            self.outages += 1
             cause = str(error) or "no reply in time"
             log.error("Redis is out of reach, so on_failure: %s applies (%s)", self._config.on_failure, cause)

@@ -171,8 +171,9 @@ class Connection(asyncio.Protocol):
     def _relay_interim(self, request: Request) -> None:
         for interim in self._reader.interim:
             if interim.status != 100:
-                request.route.edit_interim(request, interim)
-                request.client.inform(interim)
+                if request.wants_interim:
+                    request.route.edit_interim(request, interim)
+                    request.client.inform(interim)
             elif self._go_ahead is not None and not self._go_ahead.done():
                 self._go_ahead.set_result(None)
         self._reader.interim.clear()

@@ -1,4 +1,5 @@
 import asyncio
+import email
 import time
 from email.utils import formatdate
 
@@ -17,6 +18,18 @@ LONG_AGO = "Mon, 01 Jan 2024 00:00:00 GMT"
         ("{}", 200, {"Cache-Control": "S-MaxAge=60, max-age=0"}, True),
         ("{}", 200, {"Expires": formatdate(time.time() + 86400, usegmt=True)}, True),
         ("{}", 500, FRESH, True),
+        ("{}", 200, {"Last-Modified": LONG_AGO}, True),
+        ("{}", 599, {"Last-Modified": LONG_AGO, "Cache-Control": "public"}, True),
+        ("{}", 200, {"Cache-Control": "max-age=60, no-store, must-understand"}, True),
+        ("{}", 200, {"CDN-Cache-Control": "max-age=60;x=1, y", "Cache-Control": "no-store"}, True),
+        ("{}", 200, {"CDN-Cache-Control": "Not A Dictionary", **FRESH}, True),
+        ("{}", 200, {"CDN-Cache-Control": "no-store", **FRESH}, False),
+        ("{}", 200, {"CDN-Cache-Control": 'max-age="60"', **FRESH}, False),
+        ("{}", 200, {"CDN-Cache-Control": "x", "Expires": formatdate(time.time() + 86400, usegmt=True)}, False),
+        ("{}", 200, {"CDN-Cache-Control": "max-age=60", "Cache-Control": "private"}, False),
+        ("{}", 599, {"Cache-Control": "max-age=60, must-understand"}, False),
+        ("{}", 201, {"Last-Modified": LONG_AGO}, False),
+        ("{ttl: 0}", 200, {"Last-Modified": LONG_AGO}, False),
         ("{}", 200, {}, False),
         ("{}", 200, {**FRESH, "Age": "60"}, False),
         ("{}", 200, {**FRESH, "Date": LONG_AGO}, False),
@@ -95,6 +108,8 @@ async def test_revalidation(serve, upstream, validator, value, condition):
         ({"If-Modified-Since": LONG_AGO}, 304),
         ({"If-Modified-Since": "Sun, 31 Dec 2023 00:00:00 GMT"}, 200),
         ({"If-Modified-Since": "yesterday"}, 200),
+        ({"If-Match": '"a"', "If-None-Match": '"a"', "Range": "bytes=0-0"}, 304),
+        ({"If-Match": '"a"', "If-Unmodified-Since": "Sun, 31 Dec 2023 00:00:00 GMT"}, 200),
     ],
 )
 async def test_clients_get_304_on_a_miss_and_a_hit(serve, upstream, conditions, status):
@@ -196,3 +211,135 @@ async def test_etag_does_not_hold_up_a_feed(serve, upstream):
 async def test_refusals_on_a_cached_route_have_a_cache_status(serve):
     gateway = await serve("auth: {keys: {type: api_key}}", "auth: keys, cache: {}")
     assert (await gateway.get())["Cache-Status"] == "gateway; detail=not-consulted"
+
+
+@pytest.mark.parametrize(
+    ("asked", "status", "body", "span"),
+    [
+        ({"Range": "bytes=2-4"}, 206, b"234", "bytes 2-4/10"),
+        ({"Range": "bytes=7-"}, 206, b"789", "bytes 7-9/10"),
+        ({"Range": "BYTES=-2"}, 206, b"89", "bytes 8-9/10"),
+        ({"Range": "bytes=8-99, 50-"}, 206, b"89", "bytes 8-9/10"),
+        ({"Range": "bytes=0-0", "If-Range": '"a"'}, 206, b"0", "bytes 0-0/10"),
+        ({"Range": "bytes=0-0", "If-Range": LONG_AGO}, 206, b"0", "bytes 0-0/10"),
+        ({"Range": "bytes=0-0", "If-Range": 'W/"a"'}, 200, b"0123456789", None),
+        ({"Range": "bytes=0-0", "If-Range": '"b"'}, 200, b"0123456789", None),
+        ({"Range": "bytes=4-2"}, 200, b"0123456789", None),
+        ({"Range": "bytes=0-,0-,0-"}, 200, b"0123456789", None),
+        ({"Range": "bytes=10-"}, 416, None, "bytes */10"),
+        ({"Range": "bytes=-0"}, 416, None, "bytes */10"),
+        ({"If-Match": 'W/"a"', "If-None-Match": '"a"'}, 412, None, None),
+        ({"If-Unmodified-Since": "Sun, 31 Dec 2023 00:00:00 GMT", "Range": "bytes=0-0"}, 412, None, None),
+    ],
+)
+async def test_ranges_and_preconditions_from_a_stored_body(serve, upstream, asked, status, body, span):
+    upstream.reply = answer(headers={**FRESH, "ETag": '"a"', "Last-Modified": LONG_AGO}, body=b"0123456789")
+    gateway = await serve(route="cache: {}")
+    await gateway.get()
+    response = await gateway.get(headers=asked)
+    assert (response.status, response["Content-Range"], len(upstream.requests)) == (status, span, 1)
+    assert body is None or response.body == body
+
+
+async def test_several_ranges(serve, upstream):
+    upstream.reply = answer(headers={**FRESH, "Content-Type": "text/plain"}, body=b"0123456789")
+    gateway = await serve(route="cache: {}")
+    response = await gateway.get(headers={"Range": "bytes=0-1,-1"})
+    parts = email.message_from_bytes(response.head.partition(b"\r\n")[2] + response.body).get_payload()
+    assert [(part["Content-Range"], part["Content-Type"], part.get_payload()) for part in parts] == [
+        ("bytes 0-1/10", "text/plain", "01"),
+        ("bytes 9-9/10", "text/plain", "9"),
+    ]
+
+
+@pytest.mark.parametrize(("unit", "status"), [("id 5..; max=100", 206), ("id 5..; max=100", 200), ("bytes=5-", 206)])
+async def test_a_part_is_never_taken_for_the_whole(serve, upstream, unit, status):
+    part = answer(status, {**FRESH, "Content-Range": unit.replace("=5-", " 5-8/9")}, b"part")
+    upstream.reply = lambda request: part if request["Range"] == unit else answer(headers=FRESH, body=b"the whole")
+    gateway = await serve(route="cache: {}")
+    bodies = [(await gateway.get(headers=headers)).body for headers in ({"Range": unit}, {}, {"Range": unit})]
+    assert bodies == [b"part", b"the whole", b"part" if unit.startswith("id") else b"hole"]
+
+
+@pytest.mark.parametrize(("tag", "kept"), [('"a"', True), ('"b"', False)])
+async def test_a_head_freshens_or_retires_the_stored_answer(serve, upstream, tag, kept):
+    upstream.reply = answer(headers={"Cache-Control": "max-age=0", "ETag": '"a"'}, body=b"old")
+    gateway = await serve(route="cache: {}")
+    await gateway.get()
+    upstream.reply = answer(headers={**FRESH, "ETag": tag, "X-New": "1"}, body=b"new")
+    await gateway.request("HEAD")
+    response = await gateway.get()
+    assert (response.body, response["X-New"], upstream.last["If-None-Match"]) == (
+        (b"old", "1", '"a"') if kept else (b"new", "1", None)
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "gone"),
+    [
+        ("Location", "/things/1?x", True),
+        ("Content-Location", "1?x", True),
+        ("Location", "{upstream}/things/1?x", True),
+        ("Location", "http://other.test/app/things/1?x", False),
+        ("Location", "http://[broken", False),
+    ],
+)
+async def test_a_write_invalidates_the_urls_that_its_answer_names(serve, upstream, field, value, gone):
+    created = answer(201, {field: value.format(upstream=upstream.url)})
+    upstream.reply = lambda request: answer(headers=FRESH) if request.method == "GET" else created
+    gateway = await serve("routes: [{path: /app, strip_prefix: true, cache: {}}]")
+    await gateway.get("/app/things/1?x")
+    assert (await gateway.request("POST", "/app/things/")).status == 201
+    assert ("hit" not in (await gateway.get("/app/things/1?x"))["Cache-Status"]) == gone
+
+
+@pytest.mark.parametrize(
+    ("field", "one", "other", "same"),
+    [
+        ("Accept-Encoding", "gzip, BR", "br,gzip", True),
+        ("Accept-Language", "en-GB, de;q=0.5", "EN-gb,de; q=0.5", True),
+        ("Accept-Language", "en, de", "de, en", False),
+        ("X-List", "1, 2", "1,2", True),
+        ("X-List", '"1, 2"', '"1,2"', False),
+        ("X-List", "a", "A", False),
+    ],
+)
+async def test_vary_compares_meanings(serve, upstream, field, one, other, same):
+    upstream.reply = answer(headers={**FRESH, "Vary": field})
+    gateway = await serve(route="cache: {}")
+    await gateway.get(headers={field: one})
+    assert (await gateway.get(headers={field: other}))["Cache-Status"].startswith(
+        "gateway; hit" if same else "gateway; fwd=vary-miss"
+    )
+
+
+async def test_variants_are_bounded(serve, upstream):
+    upstream.reply = answer(headers={**FRESH, "Vary": "X"})
+    gateway = await serve("cache: {max_variants: 2}", "cache: {}")
+    for value in "abccba":
+        await gateway.get(headers={"X": value})
+    assert [request["X"] for request in upstream.requests] == list("abca")
+
+
+async def test_clients_that_only_poll_still_fill_the_cache(serve, upstream):
+    fields = {**FRESH, "ETag": '"a"'}
+    upstream.reply = lambda request: answer(304 if request["If-None-Match"] else 200, fields)
+    gateway = await serve(route="cache: {}")
+    assert await gateway.statuses(5, "/", {"If-None-Match": '"a"'}) == [304] * 5
+    assert [request["If-None-Match"] for request in upstream.requests] == ['"a"', None]
+
+
+async def test_a_request_that_overrides_its_method_is_not_stored(serve, upstream):
+    gateway = await serve(route="cache: {ttl: 1m}")
+    await gateway.get(headers={"X-HTTP-Method-Override": "DELETE"})
+    assert (await gateway.get())["Cache-Status"] == "gateway; fwd=uri-miss; stored; ttl=60"
+
+
+async def test_request_directives(serve, upstream):
+    upstream.reply = answer(headers={"Cache-Control": "max-age=60", "Age": "100", "ETag": '"a"'})
+    gateway = await serve(route="cache: {}")
+    assert (await gateway.get(headers={"Cache-Control": "only-if-cached"})).status == 504
+    await gateway.get()
+    asked = ["max-stale", "max-stale=50", "max-stale=30", "max-stale, max-age=90"]
+    hits = ["hit" in (await gateway.get(headers={"Cache-Control": each}))["Cache-Status"] for each in asked]
+    assert hits == [True, True, False, False]

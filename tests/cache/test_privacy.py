@@ -1,6 +1,9 @@
 """Nobody gets an answer made for someone else."""
 
+import asyncio
 from itertools import count
+from random import Random
+from textwrap import dedent
 
 import pytest
 
@@ -85,3 +88,53 @@ async def test_a_304_that_turns_an_answer_private_ends_its_sharing(serve, upstre
     assert (await gateway.get(headers={"Cookie": "s=1"}))["X-Balance"] == "9"
     upstream.reply = answer()
     assert (await gateway.get())["X-Balance"] is None
+
+
+CREDENTIALS = [{}, {"X-API-Key": "a"}, {"X-API-Key": "b"}, bearer(iss="one"), bearer(iss="two"), {"Authorization": "x"}]
+CONTROLS = """public private no-store no-cache must-revalidate max-age=0 max-age=60 max-age=60 s-maxage=60 private="X"
+    stale-while-revalidate=60 stale-if-error=60""".split()
+
+
+def only_authorization(who, target):
+    """Whether this caller, written as credential/cookie, has only an Authorization that the gateway passes on."""
+    return who in ("3/0", "4/0", "5/0") and target.startswith("/open")
+
+
+@pytest.mark.parametrize("seed", range(8))
+async def test_nobody_ever_gets_an_answer_made_for_someone_else(serve_on_each_store, upstream, seed, request):
+    random, made = Random(seed), {}
+    store = "redis" if "redis" in request.node.name else "memory"
+    cache = f"cache: {{store: {store}, private: {seed % 2 == 0}, ttl: 1m, stale_if_error: 1m}}"
+    routes = f"routes: [{{path: /checked, {SIGNED_IN} {cache}}}, {{path: /open, {cache}}}]"
+    gateway = await serve_on_each_store(dedent(CALLERS) + routes)
+
+    async def reply(asked):
+        await asyncio.sleep(random.choice([0, 0, 0.005]))
+        who, number = asked["X-Who"], str(len(made))
+        control = random.sample(CONTROLS, random.randint(0, 3))
+        fields = {"Cache-Control": ", ".join(control), "X-Made": number, "ETag": f'"{number}"'}
+        fields |= random.choice([{}, {"Vary": "Authorization, Cookie"}, {"Set-Cookie": f"for={who}"}])
+        private = any(each.startswith("private") for each in control)
+        marked = not private and ("public" in control or "s-maxage=60" in control)
+        passed_through = only_authorization(who, asked.target) and "must-revalidate" in control
+        made[number] = who, marked, not private and (who == "0/0" or passed_through), "must-revalidate" in control
+        return answer(
+            random.choice([200, 200, 200, 304 if asked["If-None-Match"] else 404, 503]), fields, number.encode()
+        )
+
+    async def call():
+        credential, cookie = random.randrange(len(CREDENTIALS)), random.choice([0, 0, 1, 2])
+        who = f"{credential}/{cookie}"
+        headers = {"X-Who": who, **CREDENTIALS[credential], **({"Cookie": f"s={cookie}"} if cookie else {})}
+        target = f"{random.choice(['/checked', '/open'])}/{random.randrange(6)}"
+        response = await gateway.get(target, headers)
+        if response["X-Made"] is not None:
+            maker, marked, for_strangers, revalidates = made[response["X-Made"]]
+            is_a_stranger = who == "0/0" or (revalidates and only_authorization(who, target))
+            assert maker == who or marked or (for_strangers and is_a_stranger)
+            assert response["Set-Cookie"] in (None, f"for={who}")
+        return "hit" in response["Cache-Status"]
+
+    upstream.reply = reply
+    hits = [hit for _ in range(15) for hit in await asyncio.gather(*(call() for _ in range(20)))]
+    assert 10 < sum(hits) < 290

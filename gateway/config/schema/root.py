@@ -23,6 +23,7 @@ from gateway.config.schema.values import (
     Switch,
     Timeout,
     Url,
+    matching,
     written,
 )
 
@@ -36,6 +37,10 @@ def _not_reserved(name: str) -> str:
 class Admin(Section):
     listen: Address = written("127.0.0.1:9901")
     """Where `/healthz`, `/readyz` and `/metrics` are served. Keep it off the public network."""
+    token: Annotated[str, matching(r"[!-~]+", "a token is ASCII with no spaces, and not empty")] | None = Field(
+        default=None, repr=False
+    )
+    """The bearer token for calls that change something. Without it they are refused."""
 
 
 class Bounds(Section):

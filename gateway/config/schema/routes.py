@@ -7,7 +7,7 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from gateway.config.mistakes import KeyMistakeError, MissingKeyError, suggest
-from gateway.config.schema.cache import RouteCache
+from gateway.config.schema.cache import Compression, RouteCache
 from gateway.config.schema.cors import Cors
 from gateway.config.schema.limits import Cost
 from gateway.config.schema.methods import Method, PerMethod
@@ -146,6 +146,8 @@ class RouteKeys(Section):
     """`{}` or `true` caches as the upstream directs. `false` turns a default off."""
     etag: bool = False
     """Make an ETag where the upstream gives none, and answer `If-None-Match` with 304."""
+    compress: Switch[Compression] = None
+    """`true` compresses text and JSON for clients that accept it."""
     headers: HeaderRules | None = None
     """Fields to set and remove."""
     rewrite_urls: Literal["headers", "none"] = "headers"

@@ -1,0 +1,183 @@
+"""Asks the upstream on the cache's behalf, and stores what may be stored."""
+
+import logging
+from collections.abc import Hashable
+from copy import copy
+from functools import partial
+from time import time
+
+from gateway.cache.conditions import CONDITIONS
+from gateway.cache.entry import Entry, Key, entry_for
+from gateway.cache.flights import Flight, Flights, Hint
+from gateway.cache.marks import marks_of
+from gateway.cache.memory import Fill, MemoryCache
+from gateway.cache.privacy import is_marked_shareable, owner_of
+from gateway.cache.shared import SharedCache
+from gateway.cache.spool import Spool
+from gateway.cache.stores import Caches
+from gateway.cache.visit import Visit
+from gateway.config.schema.routes import Route
+from gateway.http.bodies import closing_on_error, may_fit
+from gateway.http.errors import GatewayError
+from gateway.http.message import Request, Response
+from gateway.http.policy import Handler
+
+# RFC 5861 section 4.
+UPSTREAM_ERRORS = frozenset({500, 502, 503, 504})
+
+log = logging.getLogger(__name__)
+
+
+class Fetcher:
+    def __init__(self, inner: Handler, route: Route, caches: Caches) -> None:
+        assert route.cache is not None
+        self.shared: SharedCache | None = caches.shared() if route.cache.store == "redis" else None
+        self.memory: MemoryCache = caches.memory if self.shared is None else self.shared.tier
+        self.flights: Flights = caches.flights
+        self._inner = inner
+        self._route = route
+        self._config = route.cache
+        self._max_entry = caches.config.max_entry
+
+    async def fetch(self, visit: Visit, key: Hashable | None) -> Response:
+        """Others may wait for this fetch under `key`."""
+        outgoing = self._outgoing(visit)
+        if outgoing.method == "HEAD" or "Range" in outgoing.headers:
+            key = None
+        flight = self.flights.start(key, partial(self._fly, visit, outgoing))
+        flight.join()
+        try:
+            response = await flight.answer
+        except BaseException:
+            flight.leave()
+            if flight.answer.done() and not flight.answer.cancelled() and flight.answer.exception() is None:
+                flight.answer.result().close()
+            raise
+        finally:
+            visit.request.upstream_seconds = outgoing.upstream_seconds
+            visit.request.cache_status = outgoing.cache_status
+            visit.request.cache_result = outgoing.cache_result
+        if not isinstance(response.body, Spool):
+            flight.leave()  # otherwise closing the spool does
+        return response
+
+    def refresh(self, visit: Visit) -> None:
+        """In the background. The client has its stale answer, and may be on another request by now."""
+        assert visit.entry is not None
+        outgoing = self._outgoing(visit)
+        outgoing.method, outgoing.wants_interim = "GET", False
+        key = visit.stored_as, visit.entry.selector
+        self.flights.start_unattended(key, partial(self._fly, visit, outgoing))
+
+    def _outgoing(self, visit: Visit) -> Request:
+        """The client's conditions are left out where the whole answer is worth having. They are judged here later."""
+        request, stale, hint = visit.request, visit.entry, self.flights.hint(visit)
+        outgoing = copy(request)
+        outgoing.headers = headers = request.headers.copy()
+        if stale is not None or (hint is not None and hint.reusable and "Range" not in headers):
+            for name in CONDITIONS:
+                headers.popall(name, None)
+        if stale is not None:
+            headers.extend(stale.validators)
+        return outgoing
+
+    async def _fly(self, visit: Visit, outgoing: Request, flight: Flight) -> None:
+        fill = self.memory.begin_fill(visit.stored_as.url)
+        try:
+            requested_at = time()
+            response = await self._inner(outgoing)
+            with closing_on_error(response):
+                await self._handle_answer(visit, outgoing, flight, fill, response, (requested_at, time()))
+        except Exception as error:
+            flight.failed = True
+            if not flight.answer.done():
+                flight.answer.set_exception(error)
+            elif not isinstance(error, GatewayError):
+                log.error("a cache fill raised %s", type(error).__name__)
+        finally:
+            self.memory.end_fill(fill)
+
+    async def _handle_answer(
+        self,
+        visit: Visit,
+        outgoing: Request,
+        flight: Flight,
+        fill: Fill,
+        response: Response,
+        times: tuple[float, float],
+    ) -> None:
+        stale, status = visit.entry, response.status
+        flight.failed = status in UPSTREAM_ERRORS
+        has_body = outgoing.method == "GET" and status != 304
+        if stale is not None:
+            outgoing.cache_status += f"; fwd-status={status}"
+            if status == 304 or (not has_body and status == stale.status and stale.is_described_by(response.headers)):
+                outgoing.cache_result = "revalidated"
+                response.close()
+                response, has_body = stale.updated_by(response.headers), True
+            if flight.failed and time() < stale.born + stale.lifetime + stale.on_error:
+                return _hand_over(flight, response)  # the error must not replace what stands in for it
+
+        # A 304 that was meant for the client still shows whether the whole answer would be worth asking for.
+        judged = Response(200, response.headers) if response.status == 304 else response
+        entry = entry_for(visit.request, judged, self._config, times)
+        owner = None if entry is None else owner_of(visit.caller, entry.directives, self._config.private)
+        key = None if owner is None or not may_fit(response, self._max_entry) else visit.stored_as._replace(owner=owner)
+        if stale is not None and not flight.failed:
+            await self._discard(visit.stored_as, stale, key if has_body else None, entry)
+        if entry is None or key is None:
+            if not flight.failed and status not in (206, 412, 416):
+                self.flights.note(visit, Hint(reusable=False))
+            return _hand_over(flight, response)
+
+        flight.reusable = entry.born + entry.lifetime + entry.while_revalidating > times[1]
+        self.flights.note(visit, Hint(flight.reusable, is_marked_shareable(entry.directives), entry.vary))
+        if not has_body:
+            return _hand_over(flight, response)
+        outgoing.cache_status += f"; stored; ttl={int(entry.born + entry.lifetime - times[1])}"
+        entry.marks = marks_of(self._route.label, key.url, visit.request.path, entry.fields)
+        await self._keep(visit, flight, key, entry, fill, response)
+        return None
+
+    async def _keep(self, visit: Visit, flight: Flight, key: Key, entry: Entry, fill: Fill, response: Response) -> None:
+        if isinstance(response.body, bytes):
+            await self._store(key, entry, response.body, fill)
+            _hand_over(flight, response)
+            return
+        # The spool stands in for the first client, if it is still there.
+        response.body = spool = Spool(response.body, _nothing if flight.answer.done() else flight.leave)
+        flight.may_outlive_clients = True
+        _hand_over(flight, response)
+        try:
+            body = await spool.fill(self._max_entry, self._route.timeout)
+            if body is None:
+                flight.reusable = False
+                self.flights.note(visit, Hint(reusable=False))
+            else:
+                await self._store(key, entry, body, fill)
+        finally:
+            spool.release()
+
+    async def _store(self, key: Key, entry: Entry, body: bytes, fill: Fill) -> None:
+        entry.body = body
+        entry.fields["Content-Length"] = str(len(body))
+        if self.memory.put(key, entry, fill) and self.shared is not None:
+            await self.shared.save(key, entry)
+
+    async def _discard(self, key: Key, stale: Entry, next_key: Key | None, successor: Entry | None) -> None:
+        """An entry that is about to be replaced stays until it is, for those who may use it stale."""
+        if successor is None or (key, stale.vary, stale.selector) != (next_key, successor.vary, successor.selector):
+            self.memory.discard(key, stale)
+            if self.shared is not None:
+                await self.shared.drop(key, stale)
+
+
+def _hand_over(flight: Flight, response: Response) -> None:
+    if flight.answer.done():
+        response.close()
+    else:
+        flight.answer.set_result(response)
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,78 @@
+"""`store: redis`: entries in Redis, behind a small tier in this process.
+
+Before the tier is used, `sync` applies every purge made so far by any gateway. So a copy is never served
+after a write that replaced it, and what the tier saves is the transfer and decoding of the body.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import fields
+from time import time
+from typing import Any
+
+from multidict import CIMultiDict
+
+from gateway.cache.entry import Entry, Key
+from gateway.cache.memory import MemoryCache
+from gateway.cache.vary import selector
+from gateway.config.schema.cache import CacheStore
+from gateway.http.message import Request, fingerprint
+from gateway.store.entries import SharedEntries
+from gateway.store.link import RedisLink
+
+_IN_THE_HEAD = [field.name for field in fields(Entry) if field.name not in ("fields", "body", "purges_seen")]
+
+
+class SharedCache:
+    def __init__(self, link: RedisLink, config: CacheStore) -> None:
+        self.tier = MemoryCache(config.tier_size, config.max_variants)
+        self._entries = SharedEntries(link, self.tier.purge)
+        self._bounds = config.max_variants, config.shared_size
+        self.sync = self._entries.sync
+        self.close = self._entries.close
+
+    async def load(self, request: Request, keys: Sequence[Key]) -> list[tuple[Key, Entry]]:
+        """The entries that suit the request, which the tier then has too unless they are too large for it."""
+        loaded = []
+        fill = self.tier.begin_fill(keys[0].url)
+        try:
+            for key, names in zip(keys, await self._entries.names(list(map(_key_mark, keys))), strict=True):
+                for name in names:
+                    _, vary, chosen_by = json.loads(name)
+                    if selector(request, tuple(vary)) == chosen_by and (blob := await self._entries.get(name)):
+                        entry = _decode(blob)
+                        if self.tier.put(key, entry, fill):
+                            loaded.append((key, entry))
+        finally:
+            self.tier.end_fill(fill)
+        return loaded
+
+    async def save(self, key: Key, entry: Entry) -> None:
+        marks = _key_mark(key), *entry.marks
+        await self._entries.put(_name(key, entry), marks, _encode(entry), entry.useful_until - time(), self._bounds)
+
+    async def drop(self, key: Key, entry: Entry) -> None:
+        await self._entries.drop(_name(key, entry))
+
+
+def _key_mark(key: Key) -> str:
+    return f"k {fingerprint(*key)}"
+
+
+def _name(key: Key, entry: Entry) -> bytes:
+    return json.dumps([fingerprint(*key), entry.vary, entry.selector]).encode()
+
+
+def _encode(entry: Entry) -> bytes:
+    """One line of JSON, and then the body."""
+    head = {name: getattr(entry, name) for name in _IN_THE_HEAD}
+    return json.dumps({**head, "fields": list(entry.fields.items())}).encode() + b"\n" + entry.body
+
+
+def _decode(blob: bytes) -> Entry:
+    line, _, body = blob.partition(b"\n")
+    head = json.loads(line)
+    values: dict[str, Any] = {
+        name: tuple(head[name]) if isinstance(head[name], list) else head[name] for name in _IN_THE_HEAD
+    }
+    return Entry(fields=CIMultiDict([(name, value) for name, value in head["fields"]]), body=body, **values)

@@ -1,0 +1,62 @@
+"""A body that is read at the upstream's pace for the store, and at its own pace by one client."""
+
+import asyncio
+from collections.abc import Callable
+
+from gateway.http.errors import GatewayError
+from gateway.http.message import Stream
+
+
+class Spool:
+    def __init__(self, source: Stream, on_close: Callable[[], None]) -> None:
+        self.length = source.length
+        self._source = source
+        self._on_close = on_close
+        self._held = bytearray()
+        self._given = 0
+        self._progress = asyncio.Event()
+        self._error: GatewayError | None = None
+        self._released = self._closed = False
+
+    async def fill(self, limit: int, seconds: float) -> bytes | None:
+        """The whole body, or None if it is too large, too slow or broken. `release` must follow."""
+        try:
+            async with asyncio.timeout(seconds):
+                while len(self._held) <= limit:
+                    piece = await self._source.read()
+                    if not piece:
+                        return bytes(self._held)
+                    self._held += piece
+                    self._progress.set()
+        except TimeoutError:
+            pass
+        except GatewayError as error:
+            self._error = error
+        return None
+
+    def release(self) -> None:
+        """From here on the client reads whatever is left straight from the upstream."""
+        self._released = True
+        self._progress.set()
+        if self._closed:
+            self._source.close()
+
+    async def read(self) -> bytes:
+        # The end waits until the entry is stored, so that the client's next request finds it.
+        while not self._released and len(self._held) in (self._given, self.length):
+            self._progress.clear()
+            await self._progress.wait()
+        if self._given < len(self._held):
+            piece, self._given = bytes(self._held[self._given :]), len(self._held)
+            return piece
+        self._held, self._given = bytearray(), 0
+        if self._error is not None:
+            raise self._error
+        return await self._source.read()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._on_close()
+            if self._released:
+                self._source.close()

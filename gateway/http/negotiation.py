@@ -1,0 +1,40 @@
+"""Fields that list what a client accepts (RFC 9110 section 12)."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_QUOTED = r'"(?:[^"\\]|\\.)*+"?'
+_MEMBER = re.compile(rf'(?:[^,"]|{_QUOTED})++', re.DOTALL)
+_PARAMETER = re.compile(rf";[ \t]*+([^=;\s]++)[ \t]*+=[ \t]*+({_QUOTED}|[^;\s]*+)", re.DOTALL)
+_WEIGHT = re.compile(r"0(?:\.[0-9]{0,3})?|1(?:\.0{0,3})?")
+
+
+class Choice(NamedTuple):
+    value: str
+    weight: float
+    parameters: dict[str, str]
+
+
+def members(value: str) -> list[str]:
+    """The members of a comma-separated list, whose quoted strings may hold commas."""
+    return [member for found in _MEMBER.findall(value) if (member := found.strip(" \t"))]
+
+
+def unquoted(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text[1:-1]) if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+def parameters_of(text: str) -> dict[str, str]:
+    """The `;name=value` pairs in the text, with lower-case names. The first of a name counts."""
+    return {name.lower(): unquoted(value) for name, value in reversed(_PARAMETER.findall(text))}
+
+
+def choices(value: str) -> Iterator[Choice]:
+    """Values are in lower case. A weight that cannot be read counts as a refusal."""
+    for member in members(value):
+        parameters = parameters_of(member)
+        weight = parameters.pop("q", "1")
+        yield Choice(
+            member.partition(";")[0].strip().lower(), float(weight) if _WEIGHT.fullmatch(weight) else 0, parameters
+        )
