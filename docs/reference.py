@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import RouteKeys
-from gateway.config.wording import models_in
+from gateway.config.wording import keys_of, models_in
 from gateway.telemetry.metrics import FAMILIES
 
 INTRODUCTION = """\
@@ -29,7 +29,7 @@ def _row(name: str, field: FieldInfo) -> str:
     default = field.default
     if field.is_required():
         shown = "required"
-    elif default is None or default in ((), {}):
+    elif default is None or default in ((), {}, ""):
         shown = ""
     else:
         text = f"[{', '.join(map(str, default))}]" if isinstance(default, tuple) else str(default)
@@ -44,8 +44,8 @@ def _sections(model: type[BaseModel], path: str, seen: set[type[BaseModel]]) -> 
     tags = _choices(model.model_fields["type"].annotation) if "type" in model.model_fields else []
     yield f"\n## {f'`{path}`' if path else 'Top level'}{''.join(f' with `type: {tag}`' for tag in tags)}\n"
     yield "| key | default | meaning |\n| --- | --- | --- |"
-    yield from (_row(name, field) for name, field in model.model_fields.items())
-    for name, field in model.model_fields.items():
+    yield from (_row(name, field) for name, field in keys_of(model).items())
+    for name, field in keys_of(model).items():
         suffix = {dict: ".NAME", tuple: "[]"}.get(get_origin(field.annotation), "")
         for inner in models_in(field.annotation):
             if inner not in seen:

@@ -1,1 +1,1 @@
-"""An asynchronous API gateway. The `gateway` command and its YAML file are the public interface."""
+"""An asynchronous API gateway. Its public Python API is `gateway.plugin`."""

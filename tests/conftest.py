@@ -62,7 +62,7 @@ async def upstream(new_upstream):
 def serve(stack, upstream, tmp_path):
     """Starts a gateway. `route` holds the keys of its one route, where `text` has no `routes`."""
 
-    async def start(text="", route="", **variables):
+    async def start(text="", route="", folder=tmp_path, **variables):
         text = dedent(text)
         if "routes:" not in text:
             text += f"\nroutes: [{{path: /, name: api, {route}}}]"
@@ -70,9 +70,10 @@ def serve(stack, upstream, tmp_path):
             text += '\ndefaults: {upstream: "${UPSTREAM}"}'
         if "admin:" not in text:
             text += "\nadmin: {listen: 127.0.0.1:0}"
-        text += "\nlisten: 127.0.0.1:0"
-        variables = {"UPSTREAM": upstream.url, "SECRET": SECRET, **variables}
-        gateway = Gateway(load(text.encode(), "test.yaml", tmp_path, variables), Metrics())
+        if "${LISTEN" not in text:
+            text += "\nlisten: 127.0.0.1:0"
+        variables = {"LISTEN": "127.0.0.1:0", "UPSTREAM": upstream.url, "SECRET": SECRET, **variables}
+        gateway = Gateway(load(text.encode(), "test.yaml", folder, variables), Metrics())
         await stack.enter_async_context(gateway)
         running = Running(gateway.address.port, gateway.admin_address.port, stack)
         running.gateway = gateway

@@ -11,7 +11,7 @@ from gateway.app.ingress import Ingress
 from gateway.app.resources import Resources
 from gateway.app.router import Router
 from gateway.config.schema.root import Config
-from gateway.http.errors import GatewayError, error_response
+from gateway.http.errors import GatewayError, wrong_method
 from gateway.http.fields import UnsafeFieldError
 from gateway.http.message import Request, Response
 from gateway.http.target import host_name
@@ -47,9 +47,9 @@ class Application:
                 if fault is None:
                     chain, fault = self._route(request)
                 request.route = chain
-                response = await chain.answer(request) if fault is None else _refusal(request, fault)
+                response = await chain.answer(request) if fault is None else _refusal(request, chain, fault)
             except Exception as error:
-                response = _refusal(request, error)
+                response = _refusal(request, chain, error)
             try:
                 for edit in chain.edits:
                     if (pending := edit(request, response)) is not None:
@@ -57,7 +57,7 @@ class Application:
                 sending = request.client.send(request, _stamped(request, response))
             except Exception as error:
                 response.close()
-                response = _refusal(request, error)
+                response = _refusal(request, chain, error)
                 if isinstance(error, UnsafeFieldError):
                     request.answer_fields.clear()
                 sending = request.client.send(request, _stamped(request, response))
@@ -89,8 +89,7 @@ class Application:
             return served, None
         if endpoint.first.hidden:
             return self._unrouted, None
-        allow = ("Allow", ", ".join(endpoint.by_method))
-        return endpoint.first, GatewayError(405, "This path does not take that method.", fields=[allow])
+        return endpoint.first, wrong_method(endpoint.by_method)
 
     def _finish(self, request: Request, chain: Chain, status: int) -> None:
         for finisher in chain.finishers:
@@ -113,12 +112,12 @@ def _stamped(request: Request, response: Response) -> Response:
     return response
 
 
-def _refusal(request: Request, error: Exception) -> Response:
+def _refusal(request: Request, chain: Chain, error: Exception) -> Response:
     if not isinstance(error, GatewayError):
         _report(request, error)
         error = GatewayError(500, "The gateway failed to handle the request.", cause=type(error).__name__)
     request.failure = error.cause
-    return error_response(error)
+    return chain.errors.response(error)
 
 
 def _report(request: Request, error: Exception) -> None:

@@ -8,10 +8,10 @@ from gateway.cache.etag import EtagMaker
 from gateway.cache.handler import CacheHandler
 from gateway.cache.invalidation import Invalidator
 from gateway.cache.status import CacheStatus
+from gateway.config.schema.manners import FixedResponse
 from gateway.config.schema.methods import ANY_METHOD
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
-from gateway.config.schema.values import BaseUrl
 from gateway.http.errors import no_route
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
@@ -24,14 +24,21 @@ from gateway.policies.body_size import BodySize
 from gateway.policies.compression import Compressor
 from gateway.policies.cors import CorsPolicy
 from gateway.policies.field_rules import RequestRules, ResponseRules
+from gateway.policies.https import RequireHttps
+from gateway.policies.jsonp import Jsonp
 from gateway.policies.limits import Limits, ReturnableLimits
 from gateway.policies.meters import Meter
 from gateway.policies.networks import NetworkLists
+from gateway.policies.page_links import PageLinks
+from gateway.policies.pagination import PageSize
 from gateway.policies.path import PathParameters, PathRewrite
+from gateway.policies.plugins import Guarded
 from gateway.policies.public_urls import PublicUrls
 from gateway.policies.quota import Quota
 from gateway.policies.rate_fields import RateFields
-from gateway.upstream.connection import Timeouts
+from gateway.policies.responders import Fixed, Index
+from gateway.policies.validation.policy import Validator
+from gateway.policies.versions import VersionChoice
 from gateway.upstream.forward import Forwarder
 
 UNROUTED = "unmatched"
@@ -49,22 +56,32 @@ class ChainBuilder:
         self._credential_fields = credential_fields(config)
 
     def build(self, route: Route) -> Chain:
-        return Chain(route.label, route, list(self._policies(route)), self._handler(route), self._metrics)
+        versions = None if route.versions is None else VersionChoice(route.versions)
+        policies = [*self._outer_policies(route), *self._admission(route), *self._shaping(route, versions)]
+        handler = self._responder(route) if route.respond is not None else self._proxy(route, versions)
+        return Chain(route.label, route, policies, handler, self._metrics, self._credential_fields)
 
     def build_unrouted(self) -> Chain:
         """For a request that matches no route. It still gets the defaults' CORS and header rules."""
         defaults = self._config.defaults
-        return Chain(UNROUTED, defaults, list(self._outer_policies(defaults)), _no_route, self._metrics)
+        return Chain(
+            UNROUTED, defaults, list(self._outer_policies(defaults)), _no_route, self._metrics, self._credential_fields
+        )
 
     def _outer_policies(self, keys: RouteKeys) -> Iterator[Policy]:
+        """First in, and so the last to edit an answer."""
         if keys.cors is not None:
-            yield CorsPolicy(keys.cors, keys.methods, RateFields(keys.rate_headers).names)
+            of_versions = (keys.versions.served_header, "Deprecation", "Sunset") if keys.versions else ()
+            yield CorsPolicy(keys.cors, keys.methods, (*RateFields(keys.rate_headers).names, *of_versions))
         if keys.headers is not None and keys.headers.response is not None:
             yield ResponseRules(keys.headers.response)
 
-    def _policies(self, route: Route) -> Iterator[Policy]:
-        """The order in which a request meets them."""
-        yield from self._outer_policies(route)
+    def _admission(self, route: Route) -> Iterator[Policy]:
+        """Whether the caller may ask at all, in the order that a request meets them."""
+        if route.require_https is not None:
+            yield RequireHttps(route.require_https)
+        if route.jsonp:
+            yield Jsonp(route, self._config.bounds.json_depth)
         if route.parameters:
             yield PathParameters(route.parameters)
         if route.allow or route.deny:
@@ -82,24 +99,39 @@ class ChainBuilder:
             yield kind(meters, lockout, refusals, RateFields(route.rate_headers), self._resources.store)
         if route.scopes is not None:
             yield Scopes(route.scopes, refusals)
+
+    def _shaping(self, route: Route, versions: VersionChoice | None) -> Iterator[Policy]:
+        """Whether the request is well formed, and what goes upstream."""
         yield BodySize(route.max_body)
+        if versions is not None:
+            yield versions
         if route.strip_prefix or route.rewrite is not None:
             yield PathRewrite(route)
+        if route.validation is not None:
+            yield Validator(route.validation, self._config.bounds.json_depth)
+        if route.pagination is not None:
+            yield PageSize(route.pagination)
         if route.headers is not None and route.headers.request is not None:
             yield RequestRules(route.headers.request)
-        if route.upstream is not None and route.rewrite_urls != "none":
-            yield self._public_urls(route, route.upstream)
+        yield from (Guarded(plugin.policy, route.timeout) for plugin in route.plugins)
+        if route.respond is None and route.rewrite_urls != "none":
+            yield self._public_urls(route)
         if route.cache is not None:
             yield CacheStatus(route.label, self._metrics)
 
-    def _public_urls(self, route: Route, upstream: str | BaseUrl) -> PublicUrls:
-        return PublicUrls(route, [pool.url for pool in self._resources.backend(upstream).pools])
+    def _public_urls(self, route: Route) -> PublicUrls:
+        backends = map(self._resources.backend, filter(None, route.upstreams.values()))
+        return PublicUrls(route, [pool.url for backend in backends for pool in backend.pools])
 
     def _meter(self, name: str, cost: Mapping[str, int] | None) -> Meter:
         lease = self._config.redis.lease if self._config.redis else 0
         return Meter(name, self._config.limits[name], cost, lease, self._metrics)
 
-    def _quota(self, route: Route) -> Handler:
+    def _responder(self, route: Route) -> Handler:
+        if isinstance(route.respond, FixedResponse):
+            return Fixed(route.respond).handle
+        if route.respond == "index":
+            return Index(self._config.routes).handle
         meters = [
             self._meter(name, FREE)
             for name, limit in self._config.limits.items()
@@ -108,15 +140,18 @@ class ChainBuilder:
         ]
         return Quota(meters, self._resources.store).handle
 
-    def _handler(self, route: Route) -> Handler:
+    def _proxy(self, route: Route, versions: VersionChoice | None) -> Handler:
         """Built from the upstream outwards. What is inside the cache is stored by it."""
-        if route.upstream is None:
-            return self._quota(route)
-        backend = self._resources.backend(route.upstream)
-        timeouts = Timeouts(route.timeout, route.stall_timeout, route.stream_timeout)
-        handler: Handler = Forwarder(backend, timeouts, route.preserve_host, _fixed_host(route)).forward
+        forwarders = {
+            version: Forwarder(self._resources.backend(upstream), route).forward
+            for version, upstream in route.upstreams.items()
+            if upstream is not None
+        }
+        handler: Handler = forwarders[""] if versions is None else versions.dispatcher(forwarders)
         if route.rewrite_urls != "none":
-            handler = self._public_urls(route, route.upstream).around(handler)
+            handler = self._public_urls(route).around(handler)
+        if route.pagination is not None and route.pagination.link is not None:
+            handler = PageLinks(handler, route, route.pagination, self._config.bounds.json_depth).handle
         caches, max_entry = self._resources.caches, self._config.cache.max_entry
         if route.etag:
             handler = EtagMaker(handler, max_entry, answers_conditions=route.cache is None).handle
@@ -128,11 +163,6 @@ class ChainBuilder:
         if route.cache is not None:
             handler = CacheHandler(handler, route, caches, self._credential_fields).handle
         return handler
-
-
-def _fixed_host(route: Route) -> str | None:
-    rules = route.headers.request if route.headers else None
-    return next((value for name, value in rules.set.items() if name.lower() == "host"), None) if rules else None
 
 
 async def _no_route(request: Request) -> Response:

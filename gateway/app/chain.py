@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from gateway.config.schema.routes import RouteKeys
+from gateway.http.error_formats import ErrorFormat
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
 from gateway.telemetry.metrics import Metrics
@@ -14,11 +15,20 @@ def _overrides(policy: Policy, phase: str) -> bool:
 
 class Chain:
     def __init__(
-        self, label: str, keys: RouteKeys, policies: Sequence[Policy], handler: Handler, metrics: Metrics
+        self,
+        label: str,
+        keys: RouteKeys,
+        policies: Sequence[Policy],
+        handler: Handler,
+        metrics: Metrics,
+        credential_fields: Sequence[str],
     ) -> None:
         self.label = label
         self.max_body = keys.max_body
         self.stall_timeout = keys.stall_timeout
+        errors = keys.errors
+        self.errors = ErrorFormat(errors.format, errors.documentation_url, errors.link_field, errors.messages)
+        self.credential_fields = credential_fields
         self.hidden = keys.hide
         self.answers_preflights = keys.cors is not None
         self.durations = metrics.histogram("gateway_request_duration_seconds", label)

@@ -11,8 +11,9 @@ from gateway.cache.vary import selector, varied_fields
 from gateway.config.schema.cache import RouteCache
 from gateway.http.dates import format_date
 from gateway.http.errors import REASONS
-from gateway.http.fields import Fields, ReadOnlyFields, tokens
+from gateway.http.fields import Fields, ReadOnlyFields, add_vary, combined, tokens
 from gateway.http.message import Request, Response
+from gateway.http.negotiation import members
 
 # Answers to one request's range, condition or pace (RFC 6585), which say nothing of the resource.
 _NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
@@ -86,6 +87,9 @@ class Entry:
         for name in ("Age", "Date"):
             fields.popall(name, None)
         fields.update([(name, value) for name, value in update.items() if name.lower() not in _NOT_UPDATED])
+        # The body was chosen by these, whatever the update leaves out.
+        for name in members(combined(self.fields, "Vary") or ""):
+            add_vary(fields, name)
         response = Response(self.status, fields, self.body, self.reason)
         response.made_etag = "If-None-Match" not in self.validators
         return response

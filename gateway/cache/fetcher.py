@@ -44,7 +44,8 @@ class Fetcher:
         outgoing = self._outgoing(visit)
         if outgoing.method == "HEAD" or "Range" in outgoing.headers:
             key = None
-        flight = self.flights.start(key, partial(self._fly, visit, outgoing))
+        # A fetch that outlived its client would get round that client's concurrency limit.
+        flight = self.flights.start(key, partial(self._fly, visit, outgoing), lingers=not visit.request.holds_a_slot)
         flight.join()
         try:
             response = await flight.answer

@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, NamedTuple
 
+from gateway.cache.privacy import EVERYONE, is_marked_shareable
 from gateway.cache.vary import selector
 from gateway.cache.visit import Visit
 from gateway.http.message import Response
@@ -30,12 +31,13 @@ class Hint(NamedTuple):
 class Flight:
     task: asyncio.Task[None]
 
-    def __init__(self) -> None:
+    def __init__(self, grace: float) -> None:
         self._loop = asyncio.get_running_loop()
         self.answer: asyncio.Future[Response] = self._loop.create_future()
         self.landed = asyncio.Event()
         self.reusable = self.failed = False
         self.may_outlive_clients = False
+        self._grace = grace
         self._watchers = 0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -47,7 +49,7 @@ class Flight:
     def leave(self) -> None:
         self._watchers -= 1
         if not self._watchers and not self.landed.is_set():
-            self._timer = self._loop.call_later(_UNWATCHED_SECONDS if self.may_outlive_clients else 0, self.task.cancel)
+            self._timer = self._loop.call_later(self._grace if self.may_outlive_clients else 0, self.task.cancel)
 
     async def wait(self) -> None:
         self.join()
@@ -66,11 +68,10 @@ class Flights:
         self.find = self._joinable.get
 
     def hint(self, visit: Visit) -> Hint | None:
-        return self._hints.get(hash(visit.stored_as[:2]))
+        return self._hints.get(_place(visit))
 
     def note(self, visit: Visit, hint: Hint) -> None:
-        # By hash, since a wrong hint costs only a wait or a fetch, and URLs can be long.
-        self._hints.pop(place := hash(visit.stored_as[:2]), None)
+        self._hints.pop(place := _place(visit), None)
         self._hints[place] = hint
         if len(self._hints) > _MOST_HINTS:
             self._hints.popitem(last=False)
@@ -78,13 +79,18 @@ class Flights:
     def key_for(self, visit: Visit) -> Hashable | None:
         """Equal for requests that are likely to be served by one answer. None if no answer is likely to be."""
         hint = self.hint(visit) or Hint(reusable=True, shared=True)
+        if (stale := visit.entry) is not None and stale.lifetime > 0:
+            # What this caller could have had says more than what the last caller got.
+            hint = Hint(True, is_marked_shareable(stale.directives), stale.vary)
         if not hint.reusable:
             return None
         url, scope, _ = visit.stored_as
         return url, scope, hint.shared or visit.caller.key, selector(visit.request, hint.vary)
 
-    def start(self, key: Hashable | None, fly: Callable[[Flight], Coroutine[Any, Any, None]]) -> Flight:
-        flight = Flight()
+    def start(
+        self, key: Hashable | None, fly: Callable[[Flight], Coroutine[Any, Any, None]], lingers: bool = True
+    ) -> Flight:
+        flight = Flight(_UNWATCHED_SECONDS if lingers else 0)
         if key is not None and key not in self._joinable:
             self._joinable[key] = flight
             flight.may_outlive_clients = True
@@ -114,3 +120,8 @@ class Flights:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _place(visit: Visit) -> int:
+    """A hash will do, since a wrong hint costs only a wait or a fetch. Signed-in callers often get other answers."""
+    return hash((*visit.stored_as[:2], visit.caller.key == EVERYONE))

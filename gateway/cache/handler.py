@@ -10,6 +10,7 @@ from gateway.cache.freshness import grace, insists_on_fresh, is_acceptable
 from gateway.cache.invalidation import url_of
 from gateway.cache.privacy import caller_of
 from gateway.cache.ranges import is_in_bytes
+from gateway.cache.shared import SharedCache
 from gateway.cache.stores import Caches
 from gateway.cache.visit import Visit
 from gateway.config.schema.routes import Route
@@ -32,6 +33,9 @@ _SHAPING_KEYS = (
     "rewrite_urls",
     "etag",
     "compress",
+    "pagination",
+    "versions",
+    "plugins",
     "cache",
 )
 
@@ -41,7 +45,6 @@ class CacheHandler:
         self._inner = inner
         self._fetcher = Fetcher(inner, route, caches)
         self._memory, self._shared, self._flights = self._fetcher.memory, self._fetcher.shared, caches.flights
-        self._credential_fields = credential_fields
         # So that what was stored under another config is not served under this one.
         self._scope = fingerprint(
             route.label, *credential_fields, *(repr(getattr(route, key)) for key in _SHAPING_KEYS)
@@ -62,7 +65,7 @@ class CacheHandler:
             return await self._bypass(request, "bypass; detail=store-unavailable")
 
         scope = f"{self._scope} {request.origin}{request.prefix} {request.variant}"
-        visit = Visit(request, asked, caller_of(request, self._credential_fields), url_of(request), scope)
+        visit = Visit(request, asked, caller_of(request), url_of(request), scope)
         visit.look(self._memory)
         return self._fresh(visit) or await self._miss(visit)
 
@@ -105,10 +108,7 @@ class CacheHandler:
     async def _miss(self, visit: Visit) -> Response:
         request, key = visit.request, self._flights.key_for(visit)
         if self._shared is not None and self._flights.find(key) is None:
-            loaded = await self._shared.load(request, visit.keys)
-            visit.look(self._memory)
-            for stored_as, entry in loaded:
-                visit.consider(stored_as, [entry])
+            await self._load(visit, self._shared)
         if (response := self._fresh(visit) or self._while_revalidating(visit)) is not None:
             return response
         request.cache_result, request.cache_status = "miss", f"fwd={_why_forwarded(visit)}"
@@ -132,6 +132,12 @@ class CacheHandler:
                 return stale
         return conditionally(request, response)
 
+    async def _load(self, visit: Visit, shared: SharedCache) -> None:
+        loaded = await shared.load(visit.request, visit.keys)
+        visit.look(self._memory)
+        for stored_as, entry in loaded:
+            visit.consider(stored_as, [entry])
+
     async def _wait_for_others(self, visit: Visit) -> Response | None:
         request, forwarded = visit.request, visit.request.cache_status
         if "no-cache" in visit.asked or visit.asked.get("max-age") == "0":
@@ -146,6 +152,10 @@ class CacheHandler:
                 request.cache_result, request.cache_status = "collapsed", f"{forwarded}; collapsed"
                 return response
             request.cache_status = f"{forwarded}; collapsed=?0"
+            if self._shared is not None and visit.entry is None and flight.reusable:
+                await self._load(visit, self._shared)  # it may be too large for the tier
+                if (response := self._fresh(visit)) is not None:
+                    return response
             if not flight.reusable:
                 return self._despite_error(visit) if flight.failed else None
         return None

@@ -4,7 +4,6 @@ An answer to a request with a credential or a cookie belongs to that caller, unl
 shareable. Such a caller is likewise never given a stranger's unmarked answer: it may be the signed-out one.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from gateway.cache.directives import Directives
@@ -22,9 +21,11 @@ class Caller(NamedTuple):
 ANONYMOUS = Caller(EVERYONE, False)
 
 
-def caller_of(request: Request, credential_fields: Iterable[str]) -> Caller:
+def caller_of(request: Request) -> Caller:
     received, identity = request.received, request.identity
-    carried = [name for name in credential_fields if name in received and name not in request.credential_fields]
+    carried = [
+        name for name in request.route.credential_fields if name in received and name not in request.credential_fields
+    ]
     if identity is None and not carried:
         return ANONYMOUS
     parts = [part for name in carried for value in received.getall(name) for part in (name, value)]

@@ -21,7 +21,7 @@ def selector(request: Request, names: tuple[str, ...]) -> str:
 
 
 def _value(request: Request, name: str) -> str:
-    if request.identity is not None and (name == "authorization" or name in request.credential_fields):
+    if request.identity is not None and name in request.route.credential_fields:
         # The gateway may have removed the credential, but the upstream means "it depends on who asks".
         return f"{request.identity.credential} {combined(request.headers, name)}"
     value = combined(request.headers, name)

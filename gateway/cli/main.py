@@ -41,6 +41,20 @@ def _new_key(arguments: argparse.Namespace) -> None:
     print("Give the key to the consumer, and put the hash under its `keys`.", file=sys.stderr)
 
 
+def _import(arguments: argparse.Namespace) -> None:
+    from gateway.cli.import_openapi import starting_file
+
+    print(starting_file(arguments.spec, arguments.upstream), end="")
+
+
+def _url(text: str) -> object:
+    from gateway.config.schema.values import URL_FIX, parse_base_url
+
+    if (url := parse_base_url(text)) is None:
+        raise argparse.ArgumentTypeError(URL_FIX)
+    return url
+
+
 def _parser() -> argparse.ArgumentParser:
     # Each command imports what it needs, so that --help answers at once.
     parser = argparse.ArgumentParser(prog="gateway", description="An API gateway, configured by one YAML file.")
@@ -61,6 +75,10 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--admin", metavar="ADDR", help="the admin listener (default: 127.0.0.1:9901, or a free port)")
     key = command("key", _new_key, "`key new` prints a new API key, and the hash to put in the file")
     key.add_argument("verb", choices=["new"])
+    importer = command("import", _import, "`import openapi` prints a starting file for the API that a spec describes")
+    importer.add_argument("format", choices=["openapi"])
+    importer.add_argument("spec", metavar="SPEC", type=Path, help="an OpenAPI 3.0 or 3.1 file, in YAML or JSON")
+    importer.add_argument("--upstream", metavar="URL", type=_url, required=True, help="where the API runs")
     return parser
 
 

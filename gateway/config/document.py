@@ -20,6 +20,7 @@ MAX_ALIASED_VALUES = 2_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^}]*))?\})?", re.ASCII)
+_JSON_LITERAL = re.compile(r"[Tt]rue|[Ff]alse|-?(?:0|[1-9][0-9]{0,99})(?:\.[0-9]+)?(?:[eE][+-]?[0-9]{1,2})?")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _HINTS = (
     (re.compile("^```", re.MULTILINE), "remove the ``` lines around the YAML"),
@@ -56,6 +57,21 @@ class Filled(str):
     complete: bool
 
 
+class Quoted(str):
+    """Text in quotes, which stays text even where the schema leaves the type open."""
+
+
+def as_json(value: Any) -> Any:
+    """For free-form data: unquoted numbers and booleans, as JSON writes them, become those."""
+    if isinstance(value, dict):
+        return {key: as_json(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(as_json, value))
+    if type(value) is str and _JSON_LITERAL.fullmatch(value):
+        return json.loads(value.lower())
+    return str(value) if isinstance(value, str) else value
+
+
 class UnreadableError(Exception):
     def __init__(self, line: int, text: str) -> None:
         self.mistake = Mistake(line, text)
@@ -81,7 +97,8 @@ class Document:
         return Mistake(line, f"{name}: {text}" if name else text)
 
 
-def read_document(data: bytes, environment: Mapping[str, str]) -> Document:
+def read_document(data: bytes, environment: Mapping[str, str] | None) -> Document:
+    """With no environment, `${` is plain text."""
     text = _decode(data)
     try:
         return _Builder(iter(_LOADER(text).get_event, None), environment).build()
@@ -124,9 +141,10 @@ def _line(event: yaml.Event) -> int:
 
 
 class _Builder:
-    def __init__(self, events: Iterator[yaml.Event], environment: Mapping[str, str]) -> None:
+    def __init__(self, events: Iterator[yaml.Event], environment: Mapping[str, str] | None) -> None:
         self._events = events
-        self._environment = environment
+        self._fills_in = environment is not None
+        self._environment = environment or {}
         self._mistakes: list[Mistake] = []
         self._anchors: dict[str | None, tuple[Any, int]] = {}
         self._values = self._aliased_values = 0
@@ -205,8 +223,8 @@ class _Builder:
         text = event.value
         if not event.style and not event.tag and text in _NULLS:
             return None
-        if "${" not in text:
-            return text
+        if "${" not in text or not self._fills_in:
+            return Quoted(text) if event.style or event.tag else text
         mistakes_before = len(self._mistakes)
         filled = Filled(_VARIABLE.sub(lambda match: self._variable(match, _line(event)), text))
         filled.written, filled.complete = text, len(self._mistakes) == mistakes_before

@@ -20,8 +20,9 @@ from gateway.config.schema.limits import Limit
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import Route, RouteKeys
 from gateway.config.schema.values import Context
-from gateway.config.wording import describe
+from gateway.config.wording import describe, keys_of
 
+_FREE_FORM = {"body", "with"}
 _SOURCES = {"upstream", "respond"}
 
 
@@ -60,7 +61,7 @@ def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -
     mistakes = [*document.mistakes, *_empty_values(root)]
     _apply_defaults(root)
     names = {section: list(value) for section, value in root.items() if isinstance(value, Table)}
-    context = Context(folder, names)
+    context = Context(folder, names, {})
     try:
         config = Config.model_validate(root, context=context)
     except ValidationError as failure:
@@ -82,7 +83,7 @@ def _empty_values(node: Any, named: bool = True) -> Iterator[Mistake]:
                     yield Mistake(node.lines[key], f"`{key}` has no value; give it one, or remove the key")
                 else:
                     yield Mistake(node.lines[key], "a key here has no value; write it as `key: value`")
-            elif not isinstance(value, str):
+            elif not isinstance(value, str) and key not in _FREE_FORM:
                 yield from _empty_values(value, named and key != "consumers")
     elif isinstance(node, Items):
         for line, value in zip(node.lines, node, strict=True):
@@ -105,7 +106,7 @@ def _apply_defaults(root: Table) -> None:
         if isinstance(route, Table):
             # A route that says where its answer comes from inherits no other source.
             own = route.keys() | (_SOURCES if _SOURCES & route.keys() else set())
-            for key in defaults.keys() & RouteKeys.model_fields.keys() - own:
+            for key in defaults.keys() & keys_of(RouteKeys).keys() - own:
                 route[key], route.lines[key] = defaults[key], defaults.lines[key]
 
 

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from typing import Any, get_args
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from gateway.config.document import Document, Filled, Location, Table
 from gateway.config.mistakes import KeyMistakeError, MissingKeyError, Mistake, suggest
 from gateway.config.schema.root import Config
 
-_SECRET_PLACES = frozenset({"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers", "url"})
+_SECRET_PLACES = frozenset(
+    {"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers", "url", "with"}
+)
 _MOST_SHOWN = 80
 _MAPPING = "expected a mapping of `key: value` lines"
 _FIXES = {
@@ -87,17 +90,22 @@ def _shown(location: Location, value: Any) -> str | None:
     return repr(text[:_MOST_SHOWN])
 
 
+def keys_of(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """By their names in the file, some of which Python or pydantic keep for themselves."""
+    return {field.alias or name: field for name, field in model.model_fields.items()}
+
+
 def _keys_at(location: Location) -> list[str]:
     models: list[type[BaseModel]] = [Config]
     named = False  # whether the next part is a name of the operator's choosing
     for part in location:
-        fields = [model.model_fields[part] for model in models if not named and part in model.model_fields]
+        fields = [keys_of(model)[str(part)] for model in models if not named and part in keys_of(model)]
         named = any(field.default == {} and "dict[" in str(field.annotation) for field in fields)
         if fields:
             models = [model for field in fields for model in models_in(field.annotation)]
         else:
             models = [model for model in models if _is_tagged(model, part)] or models
-    return list(dict.fromkeys(key for model in models for key in model.model_fields))
+    return list(dict.fromkeys(key for model in models for key in keys_of(model)))
 
 
 def _is_tagged(model: type[BaseModel], tag: str | int) -> bool:

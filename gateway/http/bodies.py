@@ -34,7 +34,7 @@ def may_fit(response: Response, limit: int) -> bool:
     return response.tunnel is None and (body.length or 0) <= limit and not is_event_stream(response.headers)
 
 
-async def gather(response: Response, limit: int) -> bytes | None:
+async def gather(response: Response, limit: int, patience: float = PATIENCE_SECONDS) -> bytes | None:
     """Makes `response.body` whole and returns it, if it ends within `limit` bytes.
 
     Otherwise returns None and leaves a stream that loses nothing, not even the error that ended it.
@@ -47,7 +47,7 @@ async def gather(response: Response, limit: int) -> bytes | None:
     held = bytearray()
     failure = None
     try:
-        async with asyncio.timeout(PATIENCE_SECONDS if source.length is None else None):
+        async with asyncio.timeout(patience if source.length is None else None):
             while len(held) <= limit:
                 piece = await source.read()
                 if not piece:

@@ -1,14 +1,25 @@
-"""The one error type, and the answers made from it."""
+"""The one error type, and the errors that more than one part raises."""
 
 import json
 from collections.abc import Iterable
 from http import HTTPStatus
+from typing import Literal, NamedTuple
 
 from multidict import CIMultiDict
 
-from gateway.http.message import Response
+from gateway.http.message import Request, Response
 
 REASONS = {status.value: status.phrase for status in HTTPStatus}
+
+
+class Flaw(NamedTuple):
+    """One thing that is wrong with a request, and where."""
+
+    kind: Literal["parameter", "header", "pointer"]
+    name: str
+    detail: str
+    missing: bool = False
+    resource: str = "Request"
 
 
 class GatewayError(Exception):
@@ -18,12 +29,19 @@ class GatewayError(Exception):
     """
 
     def __init__(
-        self, status: int, detail: str, *, fields: Iterable[tuple[str, str]] = (), cause: str | None = None
+        self,
+        status: int,
+        detail: str,
+        *,
+        fields: Iterable[tuple[str, str]] = (),
+        cause: str | None = None,
+        flaws: Iterable[Flaw] = (),
     ) -> None:
         super().__init__(detail)
         self.status = status
         self.detail = detail
         self.fields = tuple(fields)
+        self.flaws = tuple(flaws)
         self.cause = cause or detail
 
 
@@ -37,17 +55,13 @@ def json_response(status: int, document: object, content_type: str = "applicatio
     return Response(status, CIMultiDict(fields), body)
 
 
-def error_response(error: GatewayError) -> Response:
-    """RFC 9457 problem details."""
-    problem = {
-        "type": "about:blank",
-        "title": REASONS.get(error.status, "Error"),
-        "status": error.status,
-        "detail": error.detail,
-    }
-    response = json_response(error.status, problem, "application/problem+json")
-    response.headers.extend(error.fields)
-    return response
+def wrong_method(allowed: Iterable[str]) -> GatewayError:
+    return GatewayError(405, "This path does not take that method.", fields=[("Allow", ", ".join(allowed))])
+
+
+def only_for_reading(request: Request) -> None:
+    if request.method not in ("GET", "HEAD"):
+        raise wrong_method(("GET", "HEAD"))
 
 
 def no_route() -> GatewayError:

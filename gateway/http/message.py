@@ -1,6 +1,6 @@
 """The gateway's own request and response, which no server or client library shows through."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from time import monotonic
@@ -51,6 +51,8 @@ class RouteTerms(Protocol):
 
     max_body: int
     stall_timeout: float
+    credential_fields: Sequence[str]
+    """The lower-case names of all the fields that may say who a caller is."""
 
     def edit_interim(self, request: "Request", response: "Response") -> None: ...
 
@@ -88,6 +90,7 @@ class Request:
         "credential_fields",
         "failure",
         "headers",
+        "holds_a_slot",
         "host",
         "id",
         "identity",
@@ -105,6 +108,7 @@ class Request:
         "shadow_refusals",
         "started",
         "upstream_path",
+        "upstream_query",
         "upstream_seconds",
         "variant",
         "version",
@@ -120,7 +124,7 @@ class Request:
         self.client = client
         self.method = method
         self.path = self.upstream_path = path
-        self.query = query  # with its "?", so that a bare one survives
+        self.query = self.upstream_query = query  # with its "?", so that a bare one survives
         self.version = version
         self.received = received
         self.headers: Fields = received.copy()
@@ -143,6 +147,7 @@ class Request:
 
         self.answer_fields: dict[str, str] = {}  # set last on whatever answers, and never stored
         self.notes: dict[object, Any] = {}  # what a policy keeps between its phases, under itself
+        self.holds_a_slot = False
         self.shadow_refusals = ""
         self.bytes_sent = 0
         self.upstream_seconds: float | None = None
@@ -155,11 +160,11 @@ class Response:
     __slots__ = ("body", "headers", "made_etag", "reason", "status", "tunnel")
 
     def __init__(
-        self, status: int, headers: Fields | None = None, body: bytes | Stream = b"", reason: str = ""
+        self, status: int, headers: Mapping[str, str] | None = None, body: bytes | Stream = b"", reason: str = ""
     ) -> None:
         self.status = status
         self.reason = reason
-        self.headers: Fields = CIMultiDict() if headers is None else headers
+        self.headers: Fields = headers if isinstance(headers, CIMultiDict) else CIMultiDict(headers or ())
         self.body = body
         self.made_etag = False  # whether the ETag is the gateway's, which the upstream cannot check
         # After a 101: takes the client's half of the tunnel, whose other half is `body`.

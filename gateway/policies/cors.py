@@ -21,7 +21,7 @@ def preflight_method(request: Request) -> str | None:
 
 
 class CorsPolicy(Policy):
-    def __init__(self, config: Cors, methods: Sequence[str] | None, rate_fields: Iterable[str]) -> None:
+    def __init__(self, config: Cors, methods: Sequence[str] | None, own_fields: Iterable[str]) -> None:
         self._any_origin = "*" in config.origins
         self._origins = frozenset(origin for origin in config.origins if "*" not in origin)
         patterns = [re.escape(origin).replace(r"\*", _SUBDOMAINS) for origin in config.origins if "//*" in origin]
@@ -30,7 +30,7 @@ class CorsPolicy(Policy):
         self._headers = None if config.headers is None else ", ".join(config.headers)
         self._max_age = str(int(config.max_age))
         self._credentials = config.credentials
-        self._exposed = ", ".join(dict.fromkeys((*_ALWAYS_EXPOSED, *rate_fields, *config.expose)))
+        self._exposed = ", ".join(dict.fromkeys((*_ALWAYS_EXPOSED, *own_fields, *config.expose)))
 
     def on_request(self, request: Request) -> Response | None:
         return Response(204) if request.method == "OPTIONS" and preflight_method(request) is not None else None

@@ -1,7 +1,7 @@
 """A route's `headers` rules."""
 
-from gateway.config.schema.routes import FieldRules
-from gateway.http.fields import backend_spelling
+from gateway.config.schema.routes import FieldRules, ResponseFieldRules
+from gateway.http.fields import add_vary, backend_spelling
 from gateway.http.message import Request, Response
 from gateway.http.policy import Policy
 
@@ -19,7 +19,7 @@ class RequestRules(Policy):
 
 
 class ResponseRules(Policy):
-    def __init__(self, rules: FieldRules) -> None:
+    def __init__(self, rules: ResponseFieldRules) -> None:
         self._rules = rules
 
     def on_interim(self, request: Request, response: Response) -> None:
@@ -29,3 +29,5 @@ class ResponseRules(Policy):
     def on_response(self, request: Request, response: Response) -> None:
         self.on_interim(request, response)
         response.headers.update(self._rules.set)
+        for name in self._rules.vary:
+            add_vary(response.headers, name)

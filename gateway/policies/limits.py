@@ -42,10 +42,19 @@ class Limits(Policy):
         self._store = store
 
     async def on_request(self, request: Request) -> None:
-        claims: list[Claim] = [meter.claim(request) for meter in self._meters]
+        try:
+            claims: list[Claim] = [meter.claim(request) for meter in self._meters]
+        except GatewayError as error:
+            raise await self._unless_locked(request, error) from None
         outcomes = await self._decide(request, claims)
         if outcomes is not None:
             self._judge(request, claims, outcomes)
+
+    async def _unless_locked(self, request: Request, error: GatewayError) -> GatewayError:
+        """Any other answer would tell a locked-out caller that its credential was right."""
+        if self._lockout is not None:
+            await self._lockout.review(request, (), self._refusals)
+        return error
 
     async def _decide(self, request: Request, claims: list[Claim]) -> Sequence[Outcome] | None:
         locks = () if self._lockout is None else self._lockout.checks(request)
@@ -100,16 +109,21 @@ class ReturnableLimits(Limits):
     """For limits that give something back: a concurrency slot, or the tokens of a 304."""
 
     async def on_request(self, request: Request) -> None:
-        claims: list[Claim] = [meter.claim(request) for meter in self._meters]
+        try:
+            claims: list[Claim] = [meter.claim(request) for meter in self._meters]
+        except GatewayError as error:
+            raise await self._unless_locked(request, error) from None
         # Noted before the wait, because a client that leaves meanwhile may still be granted its slots.
         slots = [(key, rule) for key, rule in claims if isinstance(rule, Slot)]
+        request.holds_a_slot = bool(slots)
         request.notes[self] = charge = _Charge(claims, [], slots)
         try:
             if (outcomes := await self._decide(request, claims)) is not None:
                 self._judge(request, claims, outcomes)
                 charge.outcomes += outcomes
-        except GatewayError:
-            del request.notes[self]  # refused, so nothing was taken
+        except GatewayError as error:
+            if error.status != 503:
+                del request.notes[self]  # refused, so nothing was taken; a call that timed out may have run
             raise
 
     def on_response(self, request: Request, response: Response) -> Awaitable[None] | None:

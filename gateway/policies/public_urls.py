@@ -3,16 +3,22 @@
 import re
 from collections.abc import Sequence
 
-from gateway.config.schema.routes import Route
+from gateway.config.schema.routes import PARAMETER, Route
 from gateway.config.schema.values import BaseUrl
+from gateway.http.bodies import closing_on_error
+from gateway.http.codings import Encoder, accept_only_known, coding_of, off_the_loop
+from gateway.http.derived import ask_with_own_tags, mark_changed
+from gateway.http.json_text import is_json, plain_body
+from gateway.http.links import as_url, map_links
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
 from gateway.http.target import raw_segments, split_after
+from gateway.policies.body_urls import rewrite_json
 from gateway.policies.path import replacement_prefix
 
 _URL = re.compile(r"(?:(?:https?:)?//([^/?#{]*))?([^?#{]*)(.*)", re.IGNORECASE | re.DOTALL)
-# Quoted strings are matched only to be skipped: a title may hold angle brackets.
-_LINK_TARGET = re.compile(r'"(?:[^"\\]|\\.)*+"?|<([^<>]*+)>')
+_LABEL = "urls"
+_DEARER_THAN_GZIP = 8
 
 
 def _without_default_port(authority: str) -> str:
@@ -30,15 +36,20 @@ class UrlMap:
     def __init__(self, route: Route, targets: Sequence[BaseUrl], request: Request) -> None:
         self._request = request
         self._own_hosts = {_without_default_port(target.authority) for target in targets}
-        if sent_host := request.headers.get("Host"):
+        if sent_host := route.fixed_host or (route.preserve_host and request.host):
             self._own_hosts.add(_without_default_port(sent_host))
         self._public_host = _without_default_port(request.public_host)
         self._bases = sorted({target.path for target in targets}, key=len, reverse=True)
         self._replaced = self._matched = ""
         if route.strip_prefix or route.rewrite is not None:
             matched, _ = split_after(request.path, len(route.segments))
-            self._matched = "".join(f"/{segment}" for segment in raw_segments(matched))
+            self._matched = as_url("".join(f"/{segment}" for segment in raw_segments(matched)))
             self._replaced = replacement_prefix(route, request).rstrip("/")
+        # /api/v3/search, rewritten to /search, has dropped /api/v3; so has the backend's link to /users.
+        kept = as_url(self._replaced)
+        self._dropped = self._matched.removesuffix(kept) if kept and self._matched.endswith(kept) else ""
+        if PARAMETER.search(route.path.removesuffix(route.rewrite or "")):
+            self._dropped = ""
 
     def public(self, url: str) -> str:
         match = _URL.fullmatch(url)
@@ -69,7 +80,7 @@ class UrlMap:
                 return prefix + self._matched + rest
         for base in self._bases:
             if (rest := _below(path, base)) is not None:
-                return prefix + rest
+                return prefix + self._dropped + rest
         return None
 
 
@@ -92,7 +103,29 @@ class PublicUrls(Policy):
                 self.on_interim(request, response)
             return response
 
-        return handle
+        async def handle_with_body(request: Request) -> Response:
+            accept_only_known(request.headers)
+            response = await ask_with_own_tags(handle, request, _LABEL, [_LABEL])
+            if is_json(response.headers):
+                with closing_on_error(response):
+                    await self._rewrite_body(request, response)
+            return response
+
+        return handle_with_body if self._route.rewrite_urls == "body" else handle
+
+    async def _rewrite_body(self, request: Request, response: Response) -> None:
+        fields = response.headers
+        if request.method == "HEAD":
+            fields.popall("Content-Length", None)  # it is that of a body which would have been changed
+        plain = await plain_body(response, self._route.max_edit, self._route.timeout)
+        if not plain:
+            return
+        urls = UrlMap(self._route, self._targets, request)
+        body = await off_the_loop(len(plain) * _DEARER_THAN_GZIP, lambda: rewrite_json(plain, urls.public))
+        if body != plain:
+            coding = coding_of(fields)
+            response.body = body if coding == "identity" else await Encoder(coding).encode(body, last=True)
+            mark_changed(fields, _LABEL)
 
 
 def _rewritten(name: str, value: str, urls: UrlMap) -> str:
@@ -100,5 +133,5 @@ def _rewritten(name: str, value: str, urls: UrlMap) -> str:
         case "location" | "content-location":
             return urls.public(value)
         case "link":
-            return _LINK_TARGET.sub(lambda found: found[0] if found[1] is None else f"<{urls.public(found[1])}>", value)
+            return map_links(value, urls.public)
     return value

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.http.errors import GatewayError, json_response, try_again
+from gateway.http.errors import json_response, only_for_reading, try_again
 from gateway.http.message import Request, Response
 from gateway.policies.meters import Meter
 from gateway.policies.rate_fields import whole_seconds
@@ -16,8 +16,7 @@ class Quota:
         self._store = store
 
     async def handle(self, request: Request) -> Response:
-        if request.method not in ("GET", "HEAD"):
-            raise GatewayError(405, "This path does not take that method.", fields=[("Allow", "GET, HEAD")])
+        only_for_reading(request)
         claims = [meter.claim(request) for meter in self._meters]
         try:
             outcomes = await self._store.decide(claims) if claims else ()

@@ -9,13 +9,14 @@ from aiohttp import web
 from gateway.app.resources import Resources
 from gateway.cache.marks import path_purge, tag_purge
 from gateway.config.schema.root import Config
-from gateway.http.errors import GatewayError, error_response
+from gateway.http.error_formats import ErrorFormat
+from gateway.http.errors import GatewayError
 from gateway.http.fields import to_bytes
 from gateway.telemetry import exposition
 
 
 def _problem(status: int, detail: str) -> web.Response:
-    response = error_response(GatewayError(status, detail))
+    response = ErrorFormat().response(GatewayError(status, detail))
     if status == 401:
         response.headers["WWW-Authenticate"] = 'Bearer realm="admin"'
     return web.Response(status=status, headers=response.headers, body=response.body)
@@ -73,4 +74,7 @@ class Admin:
         purging = self._resources.caches.purge(purges)
         if purging is None or await purging:
             return web.json_response({"purged": True})
-        return web.json_response({"purged": False, "detail": "It will reach Redis when Redis is back."}, status=202)
+        return web.json_response(
+            {"purged": False, "detail": "It will reach Redis when Redis is back, unless this gateway stops first."},
+            status=202,
+        )

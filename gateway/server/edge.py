@@ -197,7 +197,7 @@ class ClientConnection(RequestHandler):
         self._reusable = not (message.should_close or message.chunked or message.upgrade)
         try:
             authority, request.path, request.query = split_target(message.path)
-            request.upstream_path = request.path
+            request.upstream_path, request.upstream_query = request.path, request.query
             if authority is not None:
                 request.host = authority
             if self._payload is not EMPTY_PAYLOAD or message.upgrade or not self._may_inform:

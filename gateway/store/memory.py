@@ -70,13 +70,13 @@ class MemoryStore:
 
     def _refuses(self, key: str, rule: Rule, now: int) -> bool:
         if isinstance(rule, Bucket):
-            return rule.refuses(rule.settle(self._buckets.get(key, now), now), now)
+            return rule.refuses(rule.settle(self._buckets.get(key, now, (rule.count, rule.period)), now), now)
         if isinstance(rule, Slot):
             return rule.op is Op.ACQUIRE and len(self.slots.get(key, ())) >= rule.limit
         return (self._locks.get(key, now) or _UNLOCKED).blocked_until > now
 
     def _commit_bucket(self, key: str, rule: Bucket, refused: bool, granted: bool, now: int) -> BucketState:
-        old = self._buckets.get(key, now)
+        old = self._buckets.get(key, now, (rule.count, rule.period))
         state = rule.settle(old, now)
         if refused and rule.cooldown:
             state = state._replace(blocked_until=now + rule.cooldown)
@@ -84,7 +84,7 @@ class MemoryStore:
             state = rule.charge(state)
         elif old is None or (old.refill, old.period) == (state.refill, state.period):
             return state
-        self._buckets.put(key, state, rule.expires_at(state), now)
+        self._buckets.put(key, state, rule.expires_at(state), now, (rule.count, rule.period))
         return state
 
     def _commit_lock(self, key: str, rule: Lock, granted: bool, now: int) -> int:

@@ -43,6 +43,8 @@ class SharedStore:
         self._script = script
         self._loop = asyncio.get_running_loop()
         self._queue: deque[_Pending] = deque()
+        # Beyond the bound, the oldest are left to their leases.
+        self._unreleased: deque[Claim] = deque(maxlen=_MOST_QUEUED // 10)
         self._committer: asyncio.Task[None] | None = None
         self._most_keys = _MOST_KEYS_A_ROUND_IN_A_CLUSTER if link.clustered else _MOST_KEYS_A_CALL
         self._renewer = self._loop.create_task(self._renew_slots(lease))
@@ -51,6 +53,8 @@ class SharedStore:
         for key, rule in claims:
             if isinstance(rule, Slot) and rule.op is Op.RELEASE:
                 self._local.release(key, rule)  # first, so that no renewal can follow it
+                if not self._link.up:
+                    self._unreleased.append((key, rule))
         if self._link.up:
             if len(self._queue) >= _MOST_QUEUED:
                 raise StoreUnavailableError
@@ -65,8 +69,7 @@ class SharedStore:
 
     def release(self, key: str, slot: Slot) -> None:
         self._local.release(key, slot)
-        if self._link.up:
-            self._submit([(key, slot.doing(Op.RELEASE))], None)
+        self._submit([(key, slot.doing(Op.RELEASE))], None)
 
     async def close(self) -> None:
         """Waits for what is queued, which the link's deadline bounds."""
@@ -83,6 +86,9 @@ class SharedStore:
                         self._submit([(key, slot.doing(Op.RENEW))], None)
 
     def _submit(self, claims: Sequence[Claim], answer: _Answer | None) -> None:
+        # Ahead of anything else, so that a caller does not find its own old slots taken.
+        while self._unreleased and self._link.up:
+            self._queue.append(([self._unreleased.popleft()], None))
         self._queue.append((claims, answer))
         if self._committer is None:
             self._committer = self._loop.create_task(self._commit_queue())
@@ -117,6 +123,10 @@ class SharedStore:
         try:
             reply = await self._link.run(self._script, keys, b"".join(records))
         except LinkDownError:
+            asked = (claim for claims, _ in batch for claim in claims)
+            self._unreleased.extend(
+                (key, rule) for key, rule in asked if isinstance(rule, Slot) and rule.op is Op.RELEASE
+            )
             return
         settled: list[Any] = list(_OUTCOME.iter_unpack(reply))
         self._local.follow_clock(settled[0][-1])

@@ -16,20 +16,20 @@ class ExpiringTable(Generic[T]):
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._own: OrderedDict[str, tuple[T, int]] = OrderedDict()
-        self._shared: dict[tuple[str, int], tuple[T, int]] = {}
+        self._shared: dict[tuple[str, object, int], tuple[T, int]] = {}
 
     def __len__(self) -> int:
         return len(self._own) + len(self._shared)
 
-    def get(self, key: str, now: int) -> T | None:
+    def get(self, key: str, now: int, kind: object = None) -> T | None:
         entry = self._own.get(key)
         if entry is None and self._shared:
-            entry = self._shared.get(self._cell(key))
+            entry = self._shared.get(self._cell(key, kind))
         return entry[0] if entry is not None and entry[1] > now else None
 
-    def put(self, key: str, state: T, expires_at: int, now: int) -> None:
+    def put(self, key: str, state: T, expires_at: int, now: int, kind: object = None) -> None:
         if not self.put_if_room(key, state, expires_at, now):
-            self._shared[self._cell(key)] = state, expires_at
+            self._shared[self._cell(key, kind)] = state, expires_at
 
     def put_if_room(self, key: str, state: T, expires_at: int, now: int) -> bool:
         own = self._own
@@ -44,6 +44,7 @@ class ExpiringTable(Generic[T]):
         own[key] = state, expires_at
         return True
 
-    def _cell(self, key: str) -> tuple[str, int]:
+    def _cell(self, key: str, kind: object) -> tuple[str, object, int]:
+        """Only keys of one limit and `kind` share: a faster plan's caller would refill a slower one's bucket."""
         # Python seeds string hashes per process, so a client cannot aim at a cell.
-        return key.partition("}")[2], hash(key) % max(1, self._capacity // 4)
+        return key.partition("}")[2], kind, hash(key) % max(1, self._capacity // 4)

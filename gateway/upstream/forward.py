@@ -3,6 +3,7 @@
 from asyncio import CancelledError
 from time import monotonic
 
+from gateway.config.schema.routes import Route
 from gateway.http.fields import serialize
 from gateway.http.message import IDEMPOTENT_METHODS, Request, Response
 from gateway.upstream.backend import Backend
@@ -11,11 +12,11 @@ from gateway.upstream.pool import ConnectError, Pool
 
 
 class Forwarder:
-    def __init__(self, backend: Backend, timeouts: Timeouts, preserve_host: bool, fixed_host: str | None) -> None:
+    def __init__(self, backend: Backend, route: Route) -> None:
         self._backend = backend
-        self._timeouts = timeouts
-        self._preserve_host = preserve_host
-        self._fixed_host = fixed_host
+        self._timeouts = Timeouts(route.timeout, route.stall_timeout, route.stream_timeout)
+        self._preserve_host = route.preserve_host
+        self._fixed_host = route.fixed_host
 
     async def forward(self, request: Request) -> Response:
         backend = self._backend
@@ -68,7 +69,7 @@ class Forwarder:
         if request.websocket:
             headers.update(Connection="Upgrade", Upgrade="websocket")
         path = url.path + request.upstream_path or "/"
-        return serialize(f"{request.method} {path}{request.query} HTTP/1.1", headers)
+        return serialize(f"{request.method} {path}{request.upstream_query} HTTP/1.1", headers)
 
 
 def _can_repeat(request: Request) -> bool:

@@ -164,3 +164,15 @@ async def test_a_404_ends_the_stale_answer(serve, upstream):
         upstream.reply = reply
         statuses.append((await gateway.get()).status)
     assert statuses == [200, 404, 503]
+
+
+async def test_one_caller_s_uncacheable_answer_does_not_end_collapsing(serve, upstream):
+    gateway = await serve(route="cache: {}")
+    for reply, headers in ((stale(""), {}), (answer(401), {"Cookie": "s=1"})):
+        upstream.reply = reply
+        await gateway.get(headers=headers)
+    upstream.requests.clear()
+    calls = await stampede(gateway, upstream, [{}] * 10)
+    upstream.last.wire.send(answer(headers=FRESH))
+    await calls
+    assert len(upstream.requests) == 1

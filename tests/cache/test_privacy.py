@@ -66,9 +66,20 @@ async def test_must_revalidate_shares_only_an_authorization_that_passed_through(
 
 @pytest.mark.parametrize("field", ["Authorization", "X-API-Key", "X-Consumer-Id"])
 async def test_vary_sees_a_credential_that_the_gateway_removed(serve, upstream, field):
-    route, one, other = PAIRS["keys"]
+    route, one, other = SIGNED_IN, {"Authorization": "Bearer a"}, {"Authorization": "Bearer b"}
     headers = {"Cache-Control": "public, max-age=60", "Vary": field}
     assert await fetches(serve, upstream, f"{route}cache: {{}}", headers, [one, other, {}] * 2) == [1, 2, 3] * 2
+
+
+async def test_a_304_cannot_narrow_what_an_answer_varies_by(serve, upstream):
+    def reply(request):
+        if request["If-None-Match"]:
+            return answer(304, {"Cache-Control": "max-age=60"})
+        return answer(200, {"Vary": "X-Token", "ETag": '"a"'}, request["X-Token"].encode())
+
+    upstream.reply = reply
+    gateway = await serve(route="cache: {}, compress: true")
+    assert [(await gateway.get(headers={"X-Token": who})).body for who in "aab"] == [b"a", b"a", b"b"]
 
 
 async def test_a_cookie_is_set_only_for_the_caller_that_it_was_made_for(serve, upstream):

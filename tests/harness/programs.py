@@ -1,5 +1,6 @@
 """Outside programs that tests start, on loopback, and stop by their own process id."""
 
+import asyncio
 import os
 import shutil
 import signal
@@ -13,10 +14,14 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 
+def lacking(message):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(message)
+
+
 def need(program, package):
     path = shutil.which(program, path=os.environ["PATH"] + ":/usr/sbin")
     if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not on PATH: install {package}")
+        lacking(f"{program} is not on PATH: install {package}")
     return path
 
 
@@ -73,3 +78,12 @@ class RedisServer:
         self.client.close()
         self.process.kill()
         self.process.wait()
+
+
+async def output_of(*command):
+    """Without blocking the loop that the gateway under test runs on."""
+    result = await asyncio.to_thread(
+        subprocess.run, list(map(str, command)), capture_output=True, text=True, timeout=90
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout

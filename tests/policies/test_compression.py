@@ -55,6 +55,7 @@ async def test_conditions_reach_the_upstream_with_its_own_tag(serve, upstream, m
     upstream.reply = lambda request: answer(304 if request["If-None-Match"] == '"a"' else 200, fields, BODY)
     gateway = await serve(route=f"compress: true, {more}")
     tag = (await gateway.get(headers=GZIP))["ETag"]
+    assert (await gateway.request("HEAD", "/", GZIP))["ETag"] == tag
     again = await gateway.get(headers={**GZIP, "If-None-Match": tag})
     assert (again.status, again["ETag"], again["Vary"], upstream.last["If-None-Match"]) == (
         304,

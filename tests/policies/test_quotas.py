@@ -164,3 +164,28 @@ async def test_two_gateways_never_exceed_a_concurrency_limit(serve, upstream, wi
     await asyncio.gather(*(gateway.statuses(20) for gateway in gateways * 10))
     assert peak == 3
     assert [(await gateway.get()).status for gateway in gateways * 5] == [200] * 10
+
+
+async def test_leaving_a_cached_route_does_not_get_round_the_limit(serve, upstream):
+    upstream.reply = b""
+    gateway = await serve("limits: {one: {concurrent: 1}}", "limits: one, cache: {}")
+    for number in range(3):
+        wire = await gateway.connect()
+        wire.send(GET.replace(b"/", b"/%d" % number, 1))
+        await eventually(lambda number=number: len(upstream.requests) > number)
+        assert upstream.opened - upstream.closed == 1
+        await wire.close()
+        await asyncio.sleep(0.05)
+
+
+@pytest.mark.parametrize("on_failure", ["local", "allow", "deny"])
+async def test_a_slot_taken_during_an_outage_comes_back(serve, new_redis, on_failure):
+    server = new_redis()
+    text = f"redis: {{url: '{server.url}', lease: 1h, on_failure: {on_failure}}}\nlimits: {{one: {{concurrent: 1}}}}"
+    gateway = await serve(text, "limits: one")
+    await gateway.get()
+    server.freeze()
+    await gateway.get()
+    server.thaw()
+    await eventually(lambda: gateway.metric("gateway_redis_up"))
+    assert (await gateway.get()).status == 200

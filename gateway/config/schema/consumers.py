@@ -2,21 +2,17 @@
 
 import re
 from hashlib import sha256
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from gateway.config.schema.values import Many, Moment, Name, Scope, Section, from_text, matching
+from gateway.config.schema.values import Many, Moment, Name, Scope, Section, from_text, matching, short_for
 
 
 def _key_digest(text: str) -> bytes | None:
     if text.lower().startswith("sha256:"):
         return bytes.fromhex(text[7:]) if re.fullmatch(r"[0-9a-fA-F]{64}", text[7:]) else None
     return sha256(text.encode()).digest() if re.fullmatch(r"[!-~]+", text) else None
-
-
-def _bare_key(value: Any) -> Any:
-    return value if isinstance(value, dict) else {"key": value}
 
 
 KeyDigest = Annotated[
@@ -44,7 +40,7 @@ class SigningKey(Section):
 
 
 class Consumer(Section):
-    keys: Many[Annotated[Key, BeforeValidator(_bare_key, json_schema_input_type=str | Key)]] = ()
+    keys: Many[Annotated[Key, short_for("key", Key)]] = ()
     """API keys: each the key itself, `sha256:HEX`, or a mapping with an expiry."""
     hmac: Many[SigningKey] = ()
     """Secrets for signing requests."""

@@ -50,6 +50,8 @@ class Bounds(Section):
     """The most bytes of header fields; 431 beyond it, or 502 for an upstream's."""
     fields: Count = 128
     """The most header fields in a request; 431 beyond it."""
+    json_depth: Annotated[int, Field(ge=1, le=200)] = 64
+    """The deepest nesting in JSON that the gateway reads; 400 beyond it."""
     head_timeout: Timeout = written("10s")
     """Time for a client to send a request head, from its first byte; 408 beyond it."""
     idle_timeout: Timeout = written("75s")

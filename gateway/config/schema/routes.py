@@ -4,17 +4,27 @@ import re
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from gateway.config.mistakes import KeyMistakeError, MissingKeyError, suggest
 from gateway.config.schema.cache import Compression, RouteCache
 from gateway.config.schema.cors import Cors
 from gateway.config.schema.limits import Cost
+from gateway.config.schema.manners import Errors, FixedResponse, Pagination, Plugin, Validation
 from gateway.config.schema.methods import Method, PerMethod
+from gateway.config.schema.upstreams import UpstreamReference
 from gateway.config.schema.values import (
-    URL_FIX,
     BaseUrl,
     EditableField,
+    FieldName,
     FieldValue,
     Many,
     Network,
@@ -23,12 +33,12 @@ from gateway.config.schema.values import (
     Size,
     Switch,
     Timeout,
-    check_defined,
     defined_in,
     matching,
-    parse_base_url,
+    short_for,
     written,
 )
+from gateway.config.schema.versions import Versions
 
 ANONYMOUS = "anonymous"
 PARAMETER = re.compile(r"\{([A-Za-z_][\w-]*)\}", re.ASCII)
@@ -52,19 +62,22 @@ def _route_path(path: str) -> str:
     return path
 
 
-def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
-    if not isinstance(value, str):
-        raise ValueError("write a URL or the name of an upstream; several targets go under `upstreams`")
-    if not re.search(r"[:/]", value):
-        return check_defined(value, info, "upstreams")
-    url = parse_base_url(value.strip())
-    if url is None:
-        raise ValueError(URL_FIX)
-    return url
+def _respond(value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    """Told apart by hand, since a union would report one mistake once for each of its members."""
+    if isinstance(value, dict):
+        return FixedResponse.model_validate(value, context=info.context)
+    if value not in ("quota", "index"):
+        raise ValueError(
+            f"write a mapping with `status`, `headers` and `body`, or a name; {suggest(str(value), ('quota', 'index'))}"
+        )
+    return handler(value)
+
+
+def _https_answer(value: Any) -> Any:
+    return {"true": "404", "false": None}.get(str(value).lower(), value)
 
 
 RoutePath = Annotated[str, AfterValidator(_route_path)]
-UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_schema_input_type=str)]
 Host = Annotated[
     str,
     matching(
@@ -84,10 +97,15 @@ class FieldRules(Section):
     """Fields to remove."""
 
 
+class ResponseFieldRules(FieldRules):
+    vary: Many[FieldName] = ()
+    """Names to add to `Vary`, beside any that are there."""
+
+
 class HeaderRules(Section):
     request: FieldRules | None = None
     """Edits to what the upstream receives."""
-    response: FieldRules | None = None
+    response: ResponseFieldRules | None = None
     """Edits to every answer as it is delivered. The cache does not see them, and the gateway's own fields win."""
 
 
@@ -104,8 +122,8 @@ class RouteKeys(Section):
     """The methods served; `GET` brings `HEAD` with it. The default is all."""
     upstream: UpstreamReference | None = None
     """A URL, or a name from `upstreams`."""
-    respond: Literal["quota"] | None = None
-    """Instead of `upstream`: answer with the caller's limits, at no cost."""
+    respond: Annotated[Literal["quota", "index"] | FixedResponse, WrapValidator(_respond)] | None = None
+    """Instead of `upstream`: the caller's limits, a list of the routes, or a mapping for a fixed answer."""
     strip_prefix: bool = False
     """Remove the matched prefix from the path."""
     rewrite: Rewrite | None = None
@@ -138,8 +156,8 @@ class RouteKeys(Section):
     """Tokens that a request takes from each rate limit, in place of the limits' own `cost`."""
     rate_headers: Many[Literal["x-ratelimit", "ratelimit-epoch", "ietf"]] = ("x-ratelimit", "ietf")
     """The styles of rate-limit field to send."""
-    errors: Literal["problem"] = "problem"
-    """The format of the gateway's own errors: RFC 9457 problem details."""
+    errors: Annotated[Errors, short_for("format", Errors)] = written("problem")
+    """The format of the gateway's own errors: `problem`, `message`, `jsonapi`, `detail`, or a mapping."""
     cors: Switch[Cors] = None
     """Answer preflights and add CORS fields. `false` turns a default off."""
     cache: Switch[RouteCache] = None
@@ -150,8 +168,22 @@ class RouteKeys(Section):
     """`true` compresses text and JSON for clients that accept it."""
     headers: HeaderRules | None = None
     """Fields to set and remove."""
-    rewrite_urls: Literal["headers", "none"] = "headers"
-    """Turn upstream addresses in `Location`, `Content-Location` and `Link` into public ones."""
+    rewrite_urls: Literal["headers", "body", "none"] = "headers"
+    """Turn upstream addresses in `Location`, `Content-Location` and `Link` into public ones; `body` does JSON too."""
+    max_edit: Size = written("8MiB")
+    """The largest answer that is read whole for `rewrite_urls: body`, `pagination.link` or `jsonp`."""
+    require_https: Annotated[Literal["404", "403", "redirect"] | None, BeforeValidator(_https_answer)] = written(False)
+    """What plain HTTP gets. `true` is `404`."""
+    pagination: Switch[Pagination] = None
+    """Bound the page size, and build `Link`."""
+    versions: Switch[Versions] = None
+    """Serve several versions of the API."""
+    validation: Switch[Validation] = Field(default=None, alias="validate")
+    """Check requests before the upstream sees them."""
+    jsonp: bool = False
+    """Answer a GET that has `?callback=f` with a script that calls `f`."""
+    plugins: Many[Annotated[Plugin, short_for("use", Plugin)]] = ()
+    """Your own policies, each as `module:Class` or a mapping. They run in order, after validation."""
 
 
 class Route(RouteKeys):
@@ -161,6 +193,18 @@ class Route(RouteKeys):
     @property
     def label(self) -> str:
         return self.name or f"{self.host or ''}{self.path}"
+
+    @property
+    def upstreams(self) -> dict[str, str | BaseUrl | None]:
+        """By version, or under "" where there are none."""
+        if self.versions is None:
+            return {"": self.upstream}
+        return {each.version: each.upstream or self.upstream for each in self.versions.list}
+
+    @property
+    def fixed_host(self) -> str | None:
+        rules = self.headers.request.set if self.headers and self.headers.request else {}
+        return next((value for name, value in rules.items() if name.lower() == "host"), None)
 
     @property
     def segments(self) -> tuple[str | None, ...]:
@@ -178,7 +222,7 @@ class Route(RouteKeys):
     def _keys_agree(self) -> Self:
         if self.upstream is not None and self.respond is not None:
             raise KeyMistakeError("respond", "a route has `upstream` or `respond`, not both")
-        if self.upstream is None and self.respond is None:
+        if self.respond is None and None in self.upstreams.values():
             raise MissingKeyError("upstream")
         if self.rewrite is not None:
             if {".", ".."} & set(unquote(self.rewrite).split("/")):

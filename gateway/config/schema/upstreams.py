@@ -1,11 +1,36 @@
 """The `upstreams` section."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PlainValidator, ValidationInfo
 
 from gateway.config.schema.tls import Authorities
-from gateway.config.schema.values import Many, Section, Timeout, Url, written
+from gateway.config.schema.values import (
+    URL_FIX,
+    BaseUrl,
+    Many,
+    Section,
+    Timeout,
+    Url,
+    check_defined,
+    parse_base_url,
+    written,
+)
+
+
+def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
+    if not isinstance(value, str):
+        raise ValueError("write a URL or the name of an upstream; several targets go under `upstreams`")
+    if not re.search(r"[:/]", value):
+        return check_defined(value, info, "upstreams")
+    url = parse_base_url(value.strip())
+    if url is None:
+        raise ValueError(URL_FIX)
+    return url
+
+
+UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_schema_input_type=str)]
 
 
 class Upstream(Section):

@@ -43,6 +43,8 @@ class Context:
 
     folder: Path
     names: dict[str, list[str]]
+    specs: dict[str, Any]
+    """The OpenAPI files read so far, since many routes may name one."""
 
 
 def written(default: object) -> Any:
@@ -60,6 +62,13 @@ def from_text(parse: Callable[[str], Any], fix: str) -> PlainValidator:
         return parsed
 
     return PlainValidator(validate, json_schema_input_type=str)
+
+
+def short_for(key: str, model: type[BaseModel]) -> BeforeValidator:
+    """A single value may stand for the mapping that has it under `key`."""
+    return BeforeValidator(
+        lambda value: value if isinstance(value, dict) else {key: value}, json_schema_input_type=str | model
+    )
 
 
 def matching(pattern: str, fix: str) -> AfterValidator:
@@ -222,5 +231,6 @@ File = Annotated[Path, AfterValidator(_readable_file)]
 Name = Annotated[str, matching(r"[\w.-]{1,64}", "a name is up to 64 letters, digits, dots, dashes and underscores")]
 FieldName = Annotated[str, matching(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+", "not a header name; write one such as X-Region")]
 EditableField = Annotated[FieldName, AfterValidator(_editable)]
+Link = Annotated[str, matching(r"[!#-;=?-~]+", "write a URL, with no spaces, quotes or angle brackets")]
 FieldValue = Annotated[str, matching(r"[^\x00-\x08\x0a-\x1f\x7f]*", "a header value must be one line of text")]
 Scope = Annotated[str, matching(r"[!#-\[\]-~]+", "a scope has no spaces or quotes; write several as a list")]

@@ -3,7 +3,7 @@
 from gateway.config.schema.auth import ApiKeyAuth
 from gateway.http.message import Request
 from gateway.policies.auth.consumers import Directory
-from gateway.policies.auth.method import BEARER, BY_AUTHORIZATION, Proof, authorization, only_value
+from gateway.policies.auth.method import BEARER, BY_AUTHORIZATION, BadCredentialError, Proof, authorization, only_value
 
 
 class ApiKey:
@@ -20,4 +20,8 @@ class ApiKey:
         key, fields = only_value(request.received, self._header), self._by_header
         if key is None or (fields == BY_AUTHORIZATION and in_authorization is not None):
             key, fields = in_authorization, BY_AUTHORIZATION
-        return None if key is None else (self._directory.by_key(key), fields)
+        try:
+            return None if key is None else (self._directory.by_key(key), fields)
+        except BadCredentialError as error:
+            error.field = fields[0]
+            raise

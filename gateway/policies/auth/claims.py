@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from gateway.http.json_text import value_at
 from gateway.http.message import NO_PARAMS, Identity, fingerprint
 from gateway.policies.auth.consumers import Directory
 from gateway.policies.auth.method import BadCredentialError
@@ -24,19 +25,10 @@ def _scopes(claims: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(scope for scope in granted if isinstance(scope, str) and _IS_SCOPE(scope))
 
 
-def _claim(claims: Any, path: str) -> Any:
-    """A name with dots is tried whole first, since claims are often named by URL."""
-    if path in claims:
-        return claims[path]
-    for part in path.split("."):
-        claims = claims.get(part) if isinstance(claims, dict) else None
-    return claims
-
-
 def as_fields(claims: Mapping[str, Any], names: Mapping[str, str]) -> Iterable[tuple[str, str]]:
     """Text goes as it is. Anything else, and text that a field cannot hold, goes as JSON."""
     for path, field in names.items():
-        if (value := _claim(claims, path)) is not None:
+        if (value := value_at(claims, path)) is not None:
             plain = isinstance(value, str) and _IS_FIELD_TEXT(value)
             yield field, value if plain else json.dumps(value, separators=(",", ":")).replace("\x7f", "\\u007f")
 
@@ -61,7 +53,7 @@ class Identities:
             fingerprint(realm, name),
             fingerprint("token", credential),
             _scopes(claims),
-            {path: _claim(claims, path) for path in self._counted_claims} or NO_PARAMS,
+            {path: value_at(claims, path) for path in self._counted_claims} or NO_PARAMS,
             tuple(fields),
             (consumer and consumer.plan) or self._plan,
             consumer is not None and consumer.suspended,

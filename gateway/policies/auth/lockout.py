@@ -1,6 +1,6 @@
 """Refuses whoever keeps sending wrong credentials. While it lasts, right and wrong ones get the same answer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from time import time
 
@@ -37,17 +37,16 @@ class LockoutGuard:
         """Whether this gateway has seen the address locked, without asking the store."""
         return self._suspects.get(self._address(request).encode()) is not None
 
-    async def review(self, request: Request, wrong: BadCredentialError | None, refusals: Refusals) -> None:
-        """For a request that will not reach its limits: counts a wrong guess, and raises if it is locked out."""
-        claims = self.checks(request)
-        # An expired token or a slow clock is no guess at anything.
-        if wrong is not None and wrong.reason == "invalid":
-            if self._config.per == "user" and wrong.user is not None:
-                claims.append((_key(consumer_key(wrong.user)), self._strike))
-            else:
-                claims[0] = claims[0][0], self._strike
+    async def review(self, request: Request, wrong: Iterable[BadCredentialError], refusals: Refusals) -> None:
+        """Apart from the limits' decision: counts wrong guesses, and raises if the request is locked out."""
+        rules = dict(self.checks(request))
+        for error in wrong:
+            # An expired token or a slow clock is no guess at anything.
+            if error.reason == "invalid":
+                user = error.user if self._config.per == "user" else None
+                rules[_key(self._address(request) if user is None else consumer_key(user))] = self._strike
         try:
-            outcomes = await self._store.decide(claims)
+            outcomes = await self._store.decide(list(rules.items()))
         except StoreUnavailableError:
             raise try_again("Credentials cannot be checked now.") from None
         if outcomes is not None:

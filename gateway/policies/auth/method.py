@@ -20,6 +20,7 @@ class BadCredentialError(Exception):
         self.reason = reason
         self.detail = detail
         self.user = user
+        self.field = "authorization"  # where the credential was
 
 
 class Method(Protocol):

@@ -1,7 +1,6 @@
 """Who is calling. A wrong credential is never treated as no credential, nor an outage as a wrong credential."""
 
-from collections.abc import Awaitable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Awaitable, Iterable, Iterator, Sequence
 
 from gateway.config.schema.routes import ANONYMOUS, Route
 from gateway.http.errors import GatewayError
@@ -11,7 +10,20 @@ from gateway.policies.auth.lockout import LockoutGuard
 from gateway.policies.auth.method import BadCredentialError, Method, Proof
 from gateway.policies.auth.refusals import Refusals
 
-_Setback: TypeAlias = BadCredentialError | GatewayError | None
+
+class _Setbacks:
+    """What went wrong so far. Each field's credential is judged apart, so that one cannot hide a guess in another."""
+
+    def __init__(self) -> None:
+        self.wrong: dict[str, BadCredentialError] = {}
+        self.outage: GatewayError | None = None
+
+    def add(self, error: BadCredentialError | GatewayError) -> "_Setbacks":
+        if isinstance(error, GatewayError):
+            self.outage = error
+        elif error.detail or error.field not in self.wrong:
+            self.wrong[error.field] = error  # the method that recognised a credential has the most to say about it
+        return self
 
 
 class Authentication(Policy):
@@ -28,49 +40,50 @@ class Authentication(Policy):
 
     def on_request(self, request: Request) -> Awaitable[None] | None:
         if self._spares_a_service and self._lockout is not None and self._lockout.suspects(request):
-            return self._try_unless_locked(request, self._lockout)
+            return self._try_unless_locked(request)
         return self._try(request, iter(self._methods), None)
 
-    async def _try_unless_locked(self, request: Request, lockout: LockoutGuard) -> None:
-        await lockout.review(request, None, self._refusals)
+    async def _try_unless_locked(self, request: Request) -> None:
+        await self._review(request, ())
         if (pending := self._try(request, iter(self._methods), None)) is not None:
             await pending
 
-    def _try(self, request: Request, methods: Iterator[Method], setback: _Setback) -> Awaitable[None] | None:
+    def _try(self, request: Request, methods: Iterator[Method], setbacks: _Setbacks | None) -> Awaitable[None] | None:
         """A plain call until some method has to wait."""
         for method in methods:
             try:
                 proof = method.authenticate(request)
             except BadCredentialError as error:
-                setback = _more_telling(setback, error)
+                setbacks = (setbacks or _Setbacks()).add(error)
                 continue
             if isinstance(proof, tuple):
-                return self._admit(request, proof)
+                return self._admit(request, proof, setbacks)
             if proof is not None:
-                return self._wait(request, proof, methods, setback)
-        if isinstance(setback, GatewayError):
-            self._refusals.count("unavailable")
-            raise setback
-        if setback is None and "Authorization" in request.received:
-            setback = BadCredentialError("unsupported", "This route does not take that kind of credential.")
-        return None if setback is None and self._admits_anonymous else self._refuse(request, setback)
+                return self._wait(request, proof, methods, setbacks or _Setbacks())
+        setbacks = setbacks or _Setbacks()
+        if "Authorization" in request.received and not setbacks.wrong and setbacks.outage is None:
+            setbacks.add(BadCredentialError("unsupported", "This route does not take that kind of credential."))
+        if self._admits_anonymous and not setbacks.wrong and setbacks.outage is None:
+            return None
+        return self._refuse(request, setbacks)
 
-    async def _wait(self, request: Request, proof: Awaitable[Proof], rest: Iterator[Method], setback: _Setback) -> None:
+    async def _wait(
+        self, request: Request, proof: Awaitable[Proof], rest: Iterator[Method], setbacks: _Setbacks
+    ) -> None:
         try:
-            pending = self._admit(request, await proof)
-        except BadCredentialError as error:
-            pending = self._try(request, rest, _more_telling(setback, error))
-        except GatewayError as error:
-            if error.status != 503:
+            pending = self._admit(request, await proof, setbacks)
+        except (BadCredentialError, GatewayError) as error:
+            if isinstance(error, GatewayError) and error.status != 503:
                 raise
-            pending = self._try(request, rest, error)
+            pending = self._try(request, rest, setbacks.add(error))
         if pending is not None:
             await pending
 
-    def _admit(self, request: Request, proof: Proof) -> Awaitable[None] | None:
+    def _admit(self, request: Request, proof: Proof, setbacks: _Setbacks | None) -> Awaitable[None] | None:
         request.identity, request.credential_fields = identity, fields = proof
+        guesses = [error for field, error in setbacks.wrong.items() if field not in fields] if setbacks else ()
         if identity.suspended:
-            return self._refuse(request, None)
+            return self._refuse_suspended(request, guesses)
         headers = request.headers
         if not self._forwards_credentials:
             for field in fields:
@@ -79,16 +92,21 @@ class Authentication(Policy):
             headers.update(identity.fields)
         headers["X-Consumer-Id"] = identity.name
         headers["X-Consumer-Scopes"] = " ".join(identity.scopes)
-        return None
+        return self._review(request, guesses) if guesses else None
 
-    async def _refuse(self, request: Request, wrong: BadCredentialError | None) -> None:
+    async def _review(self, request: Request, wrong: Iterable[BadCredentialError]) -> None:
         if self._lockout is not None:
             await self._lockout.review(request, wrong, self._refusals)
-        if wrong is not None:
-            raise self._refusals.wrong(wrong)
-        raise self._refusals.missing() if request.identity is None else self._refusals.suspended()
 
+    async def _refuse_suspended(self, request: Request, guesses: Iterable[BadCredentialError]) -> None:
+        await self._review(request, guesses)
+        raise self._refusals.suspended()
 
-def _more_telling(earlier: _Setback, error: BadCredentialError) -> _Setback:
-    """An outage outranks a refusal, and the method that recognised a credential has the most to say about it."""
-    return error if earlier is None or (isinstance(earlier, BadCredentialError) and error.detail) else earlier
+    async def _refuse(self, request: Request, setbacks: _Setbacks) -> None:
+        if setbacks.outage is not None:
+            setbacks.wrong.pop("authorization", None)  # the service might have accepted it
+        await self._review(request, setbacks.wrong.values())
+        if setbacks.outage is not None:
+            self._refusals.count("unavailable")
+            raise setbacks.outage
+        raise self._refusals.wrong(setbacks.wrong.popitem()[1]) if setbacks.wrong else self._refusals.missing()

@@ -128,6 +128,7 @@ async def test_scopes_by_method(serve):
         for headers in ({}, {"X-API-Key": "current"}, {"X-API-Key": "bolts"})
     ]
     assert statuses == [[401, 401, 401, 200, 403], [200, 200, 403, 200, 403], [200, 200, 200, 200, 403]]
+    assert (await gateway.get(headers={"X-API-Key": "current", "X-HTTP-Method-Override": "post"})).status == 403
 
 
 async def test_a_hidden_route_looks_like_no_route(serve):

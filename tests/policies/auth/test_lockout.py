@@ -69,3 +69,18 @@ async def test_it_adds_no_round_trip_to_a_limited_request(serve, with_redis):
     gateway = await serve(CONFIG + with_redis + "lockout: {per: user}", f"{AUTH}, limits: core")
     await gateway.statuses(10, "/", GOOD)
     assert await gateway.metric("gateway_redis_calls_total") == 10
+
+
+@pytest.mark.parametrize("per", ["ip", "user"])
+@pytest.mark.parametrize("cover", [bearer(exp=1), bearer(), basic("someone:x")], ids=["expired", "valid", "wrong"])
+async def test_a_second_credential_does_not_hide_a_guess(serve, per, cover):
+    gateway = await serve(CONFIG + f"lockout: {{failures: 2, per: {per}}}", AUTH)
+    await gateway.statuses(2, "/", {**BAD, **cover})
+    assert (await gateway.get(headers=GOOD)).status == 403
+
+
+async def test_no_other_refusal_gives_a_right_key_away(serve):
+    text = CONFIG.replace("100/day", "100/day, per: 'header:X'") + "lockout: {failures: 1}"
+    gateway = await serve(text, f"{AUTH}, limits: core")
+    statuses = [(await gateway.get(headers=[*each.items(), ("X", 1), ("X", 2)])).status for each in (GOOD, BAD, GOOD)]
+    assert statuses == [400, 401, 403]

@@ -1,0 +1,85 @@
+"""A route's `versions` key."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from gateway.config.mistakes import KeyMistakeError
+from gateway.config.schema.upstreams import UpstreamReference
+from gateway.config.schema.values import EditableField, Link, Many, Moment, Section, from_text, matching
+
+_DATED = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})(?:~(beta|experimental))?")
+_STABILITIES = {"experimental": 0, "beta": 1, None: 2}
+
+
+def dated(text: str) -> tuple[str, int] | None:
+    """A dated version's day and stability, both of which sort."""
+    match = _DATED.fullmatch(text)
+    try:
+        return None if match is None else (date.fromisoformat(match[1]).isoformat(), _STABILITIES[match[2]])
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class Source:
+    kind: str
+    name: str
+
+
+def _parse_source(text: str) -> Source | None:
+    match = re.fullmatch(r"(query|header): ?([\w.\[\]-]+)", text, re.ASCII)
+    return Source("accept", "Accept") if text == "accept" else Source(match[1], match[2]) if match else None
+
+
+class Version(Section):
+    version: Annotated[
+        str, matching(r"[\w.-]{1,64}(~beta|~experimental)?", "write 2, 2.1, or a date such as 2024-01-23~beta")
+    ]
+    """A name such as `2`, or a date. Either may end in `~beta` or `~experimental`."""
+    upstream: UpstreamReference | None = None
+    """Who serves it. The default is the route's own."""
+    deprecated: Moment | None = None
+    """For the `Deprecation` field. A dated version with a `sunset` takes its successor's date by default."""
+    sunset: Moment | None = None
+    """For the `Sunset` field. From then on the answer is 410."""
+    link: Link | None = None
+    """A page about its retirement, sent in `Link`."""
+
+    @property
+    def released_at(self) -> float | None:
+        day = dated(self.version)
+        return None if day is None else datetime.fromisoformat(day[0]).replace(tzinfo=UTC).timestamp()
+
+    def is_gone(self, now: float) -> bool:
+        return self.sunset is not None and now >= self.sunset
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        if _DATED.fullmatch(self.version) and dated(self.version) is None:
+            raise KeyMistakeError("version", "there is no such day")
+        if self.deprecated is not None and self.sunset is not None and self.sunset < self.deprecated:
+            raise KeyMistakeError("sunset", "this cannot be before `deprecated` (RFC 9745)")
+        return self
+
+
+class Versions(Section):
+    source: Annotated[Source, from_text(_parse_source, "write accept, header:NAME or query:NAME")] = Field(alias="from")
+    """Where a request names its version: `accept`, `header:NAME` or `query:NAME`."""
+    required: bool = False
+    """Refuse a request that names none, instead of serving the latest that is generally available."""
+    served_header: EditableField = "API-Version"
+    """The response field that names the version served."""
+    list: Annotated[Many[Version], Field(min_length=1)]
+    """The versions, in any order."""
+
+    @model_validator(mode="after")
+    def _can_be_told_apart(self) -> Self:
+        if len({re.sub(r"^v(?=\d)", "", each.version.lower()) for each in self.list}) < len(self.list):
+            raise KeyMistakeError("list", "a version is listed twice; keep one")
+        if len({dated(each.version) is None for each in self.list}) > 1:
+            raise KeyMistakeError("list", "versions are all dates, or none is")
+        return self

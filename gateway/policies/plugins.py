@@ -1,0 +1,74 @@
+"""Holds a user's own policy to the interface: whatever it does wrong refuses the request."""
+
+import asyncio
+import inspect
+from collections.abc import Awaitable
+from typing import Any
+
+from gateway.http.errors import GatewayError
+from gateway.http.fields import HOP_BY_HOP
+from gateway.http.message import Request, Response
+from gateway.http.policy import Policy
+
+
+class Guarded(Policy):
+    def __init__(self, plugin: Any, timeout: float) -> None:
+        self._plugin = plugin
+        self._timeout = timeout
+
+    def on_request(self, request: Request) -> Response | Awaitable[Response | None] | None:
+        outcome = self._plugin.on_request(request)
+        return self._request_in_time(outcome) if inspect.isawaitable(outcome) else _checked(outcome)
+
+    def on_response(self, request: Request, response: Response) -> Awaitable[None] | None:
+        body = response.body
+        outcome = self._plugin.on_response(request, response)
+        if inspect.isawaitable(outcome):
+            return self._response_in_time(outcome, response, body)
+        _after_edit(response, body)
+        return None
+
+    def on_interim(self, request: Request, response: Response) -> None:
+        self._plugin.on_interim(request, response)
+
+    def on_finish(self, request: Request) -> None:
+        self._plugin.on_finish(request)
+
+    async def _request_in_time(self, pending: Awaitable[object]) -> Response | None:
+        return _checked(await self._in_time(pending))
+
+    async def _response_in_time(self, pending: Awaitable[object], response: Response, body: Any) -> None:
+        await self._in_time(pending)
+        _after_edit(response, body)
+
+    async def _in_time(self, pending: Awaitable[object]) -> object:
+        try:
+            async with asyncio.timeout(self._timeout):
+                return await pending
+        except TimeoutError:
+            cause = f"plugin {type(self._plugin).__name__} took longer than `timeout`"
+            raise GatewayError(504, "The request took too long.", cause=cause) from None
+
+
+def _checked(outcome: object) -> Response | None:
+    if outcome is None:
+        return None
+    if not isinstance(outcome, Response) or not isinstance(outcome.body, bytes):
+        raise TypeError("on_request returns None, or a Response whose body is bytes")
+    _drop_framing(outcome)
+    return outcome
+
+
+def _after_edit(response: Response, old_body: Any) -> None:
+    if response.body is not old_body:
+        new_body, response.body = response.body, old_body
+        if not isinstance(new_body, bytes):
+            raise TypeError("a new body must be bytes")
+        response.close()
+        response.body = new_body
+    _drop_framing(response)
+
+
+def _drop_framing(response: Response) -> None:
+    for name in HOP_BY_HOP:
+        response.headers.popall(name, None)

@@ -1,0 +1,45 @@
+"""`respond`: a fixed answer, or an index of the routes."""
+
+import re
+from collections.abc import Sequence
+
+from multidict import CIMultiDict
+
+from gateway.config.schema.manners import FixedResponse
+from gateway.config.schema.routes import Route
+from gateway.http.errors import json_response, only_for_reading
+from gateway.http.message import Request, Response
+from gateway.http.target import host_name
+
+
+class Fixed:
+    def __init__(self, config: FixedResponse) -> None:
+        self._status = config.status
+        self._body, content_type = config.body
+        self._fields = CIMultiDict(config.headers)
+        if self._body:
+            self._fields.setdefault("Content-Type", content_type)
+        self._fields["Content-Length"] = str(len(self._body))
+
+    async def handle(self, request: Request) -> Response:
+        return Response(self._status, self._fields.copy(), self._body)
+
+
+class Index:
+    def __init__(self, routes: Sequence[Route]) -> None:
+        self._listed = [(_key(route), route) for route in routes if not route.hide and route.respond != "index"]
+
+    async def handle(self, request: Request) -> Response:
+        only_for_reading(request)
+        host, root = host_name(request.host) or "", request.origin + request.prefix
+        urls: dict[str, str] = {}
+        for key, route in self._listed:
+            if route.host is None or route.host == host or (route.host[0] == "*" and host.endswith(route.host[1:])):
+                # Two unnamed routes can come to the same key, and neither may be lost.
+                urls[key if urls.get(key, root + route.path) == root + route.path else route.path] = root + route.path
+        return json_response(200, urls)
+
+
+def _key(route: Route) -> str:
+    words = re.findall(r"[^\W_]+", route.name or route.path)
+    return "_".join([*(words or ["root"]), "url"])

@@ -1,0 +1,1 @@
+"""`validate`: requests are checked before the upstream sees them."""

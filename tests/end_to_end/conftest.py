@@ -1,0 +1,56 @@
+import asyncio
+import json
+from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
+
+import pytest
+
+from tests.harness.wire import answer
+
+CONFIG = Path(__file__).parents[2] / "config"
+
+
+@pytest.fixture
+def example(serve):
+    """Serves a shipped file. `edits` shrink its numbers, where a test cannot wait for the real ones."""
+
+    def start(name, edits=(), **variables):
+        text = (CONFIG / f"{name}.yaml").read_text()
+        for old, new in dict(edits).items():
+            assert old in text
+            text = text.replace(old, new)
+        return serve(text, folder=CONFIG, **variables)
+
+    return start
+
+
+@pytest.fixture
+def plain_backend(upstream):
+    """Lists of 120 things, in each API's shape, with links to its own address and no other manners."""
+
+    async def reply(request):
+        url = urlsplit(request.target)
+        query, here = dict(parse_qsl(url.query)), upstream.url + url.path
+        fields = {"Content-Type": "application/json"}
+        if url.path == "/slow":
+            await asyncio.sleep(0.4)
+        if "offset" in query or url.path.endswith("/devices/"):
+            start, size = int(query.get("offset", 0)), int(query["limit"])
+            results = [{"id": n, "url": f"{here}{n}/", "name": f"d{n}"} for n in range(120)[start : start + size]]
+            after = f"{here}?limit={size}&offset={start + size}" if start + size < 120 else None
+            before = f"{here}?limit={size}" if start else None
+            document = {"count": 120, "next": after, "previous": before, "results": results}
+        elif url.path.endswith(("/repos", "/sites")):
+            page, size = int(query.get("page", 1)), int(query["per_page"])
+            document = [
+                {"id": n, "url": f"{upstream.url}/repos/o/r{n}"} for n in range(120)[(page - 1) * size :][:size]
+            ]
+            fields["X-Total-Count"] = 120
+            if url.path.endswith("/repos") and page * size < 120:
+                fields["Link"] = f'<{here}?per_page={size}&page={page + 1}>; rel="next"'
+        else:
+            document = {"login": "octocat", "url": here, "for": request["X-Consumer-Id"]}
+        return answer(200, fields, json.dumps(document).encode())
+
+    upstream.reply = reply
+    return upstream
