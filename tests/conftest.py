@@ -8,9 +8,8 @@ import hypothesis
 import pytest
 import uvloop
 
-from gateway.config.loader import load
+from gateway.config.loader import Source
 from gateway.server.gateway import Gateway
-from gateway.telemetry.metrics import Metrics
 from tests.harness.command import Serving
 from tests.harness.programs import RedisServer
 from tests.harness.running import Running
@@ -73,10 +72,12 @@ def serve(stack, upstream, tmp_path):
         if "${LISTEN" not in text:
             text += "\nlisten: 127.0.0.1:0"
         variables = {"LISTEN": "127.0.0.1:0", "UPSTREAM": upstream.url, "SECRET": SECRET, **variables}
-        gateway = Gateway(load(text.encode(), "test.yaml", folder, variables), Metrics())
+        path = tmp_path / f"{uuid.uuid4().hex}.yaml"
+        path.write_text(text)
+        gateway = Gateway(Source(text.encode(), path.name, folder, variables, path).load())
         await stack.enter_async_context(gateway)
         running = Running(gateway.address.port, gateway.admin_address.port, stack)
-        running.gateway = gateway
+        running.gateway, running.path = gateway, path
         return running
 
     return start

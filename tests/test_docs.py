@@ -1,33 +1,42 @@
 """The docs and the shipped files stay true."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import trustme
 
+from gateway.app.application import Application
+from gateway.app.resources import Resources
 from gateway.config.loader import load
+from gateway.telemetry.metrics import Metrics
+from tests.harness.examples import EXAMPLES, PAGES, ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = {
-    **{str(path.relative_to(ROOT)): path.read_text() for path in sorted(ROOT.glob("config/*.yaml"))},
-    **{
-        f"{page.name}#{number}": block
-        for page in PAGES
-        for number, block in enumerate(re.findall(r"```yaml\n(.*?)```", page.read_text(), re.DOTALL))
-    },
-}
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """config/, and the certificates that the docs name."""
+    folder = Path(shutil.copytree(ROOT / "config", tmp_path_factory.mktemp("docs") / "config"))
+    certificate = trustme.CA().issue_cert("api.test").private_key_and_cert_chain_pem
+    for name in {name for text in EXAMPLES.values() for name in re.findall(r"[\w-]+\.(?:pem|key)\b", text)}:
+        certificate.write_to_path(folder / name)
+    return folder
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_every_example_is_a_good_file(name):
-    text = EXAMPLES[name]
-    if "routes:" not in text:
-        text += "routes: {path: /, upstream: 'http://127.0.0.1:9000'}"
-    variables = {variable: variable.ljust(32, "x") for variable in re.findall(r"\$\{(\w+)\}", text)}
-    assert load(text.encode(), name, ROOT / "config", variables).config.routes
+async def test_every_example_builds_a_gateway(name, folder):
+    variables = {variable: variable.ljust(32, "x") for variable in re.findall(r"\$\{(\w+)\}", EXAMPLES[name])}
+    variables |= {"LISTEN": "0", "ADMIN": "0", "UPSTREAM": "http://127.0.0.1:9000"}
+    config = load(EXAMPLES[name].encode(), name, folder, variables).config
+    # Built, but not started: the examples name hosts that are not ours to call.
+    resources = Resources(config, Metrics())
+    try:
+        assert Application(config, resources, None, None).overview()
+    finally:
+        await resources.close()
 
 
 def test_the_reference_is_current():

@@ -4,49 +4,73 @@ import logging
 import traceback
 from asyncio import CancelledError
 from time import monotonic
+from typing import Any
 
 from gateway.app.build import ChainBuilder
 from gateway.app.chain import Chain
+from gateway.app.describe import destination, steps
 from gateway.app.ingress import Ingress
 from gateway.app.resources import Resources
 from gateway.app.router import Router
 from gateway.config.schema.root import Config
-from gateway.http.errors import GatewayError, wrong_method
+from gateway.http.errors import GatewayError, try_again, wrong_method
 from gateway.http.fields import UnsafeFieldError
 from gateway.http.message import Request, Response
+from gateway.http.policy import Policy
 from gateway.http.target import host_name
 from gateway.policies.auth.methods import vouched_fields
 from gateway.policies.cors import preflight_method
 from gateway.telemetry.access_log import AccessLog
 from gateway.telemetry.metrics import METHOD_LABELS
 
-# As nginx logs it. No client ever receives this status.
-CLIENT_LEFT = 499
-
 log = logging.getLogger(__name__)
 
 
 class Application:
-    def __init__(self, config: Config, resources: Resources, access_log: AccessLog | None) -> None:
-        builder = ChainBuilder(config, resources)
-        self._router = Router((route, builder.build(route)) for route in config.routes)
+    def __init__(
+        self, config: Config, resources: Resources, access_log: AccessLog | None, spans: Policy | None
+    ) -> None:
+        builder = ChainBuilder(config, resources, spans)
+        self.bounds = config.bounds
+        self._chains = [(route, builder.build(route)) for route in config.routes]
+        self._router = Router(self._chains)
         self._unrouted = builder.build_unrouted()
+        self._backends, self._key_sets = builder.backends, builder.key_sets
+        self._has_lockout = config.lockout is not None
         self._ingress = Ingress(config.trusted_proxies, config.public_url, vouched_fields(config))
-        self._metrics = resources.metrics
-        self._requests = resources.metrics.counter("gateway_requests_total")
+        self._resources = resources
+        self._metrics = metrics = resources.metrics
+        self._most_in_flight = config.bounds.requests
+        self._requests = metrics.counter("gateway_requests_total")
+        self._overhead = metrics.histogram("gateway_overhead_seconds")
         self._access_log = access_log
+
+    def activate(self) -> None:
+        self._resources.adopt(self._backends.values(), self._key_sets)
+        self._resources.caches.use({route.cache.store for route, _ in self._chains if route.cache is not None})
+
+    def overview(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": route.label,
+                "matches": route.matches,
+                "steps": list(steps(route, chain.policies, self._has_lockout)),
+                "destination": destination(route),
+            }
+            for route, chain in self._chains
+        ]
 
     async def serve(self, request: Request, fault: GatewayError | None) -> None:
         """`fault` is set when the edge found the request unfit to serve."""
         self._metrics.in_flight += 1
-        chain, response, status = self._unrouted, None, CLIENT_LEFT
+        chain, response = self._unrouted, None
         request.route = chain
         try:
             try:
-                self._ingress.admit(request)
                 if fault is None:
-                    chain, fault = self._route(request)
-                request.route = chain
+                    chain, fault = self.route(request)
+                else:
+                    self._ingress.admit(request)
                 response = await chain.answer(request) if fault is None else _refusal(request, chain, fault)
             except Exception as error:
                 response = _refusal(request, chain, error)
@@ -61,7 +85,8 @@ class Application:
                 if isinstance(error, UnsafeFieldError):
                     request.answer_fields.clear()
                 sending = request.client.send(request, _stamped(request, response))
-            status = response.status
+            request.status = response.status
+            self._overhead.observe(monotonic() - request.started - (request.upstream_seconds or 0))
             if sending is not None:
                 await sending
         except GatewayError as error:
@@ -72,11 +97,21 @@ class Application:
         finally:
             if response is not None:
                 response.close()
-            self._finish(request, chain, status)
+            self._finish(request, chain)
 
-    def _route(self, request: Request) -> tuple[Chain, GatewayError | None]:
+    def route(self, request: Request) -> tuple[Chain, GatewayError | None]:
+        """The request's chain, and the error to answer with if it goes no further."""
+        self._ingress.admit(request)
+        chain, fault = self._match(request)
+        request.route = chain
+        if self._metrics.in_flight > self._most_in_flight:
+            return chain, try_again("The gateway has too many requests in flight.")
+        return chain, fault
+
+    def _match(self, request: Request) -> tuple[Chain, GatewayError | None]:
         host = host_name(request.host)
         if host is None:
+            request.host = ""  # it may hold a password, and would be logged
             raise GatewayError(400, "The Host field is not a host name and optional port.")
         endpoint = self._router.find(host, request.path)
         if endpoint is None:
@@ -91,7 +126,7 @@ class Application:
             return self._unrouted, None
         return endpoint.first, wrong_method(endpoint.by_method)
 
-    def _finish(self, request: Request, chain: Chain, status: int) -> None:
+    def _finish(self, request: Request, chain: Chain) -> None:
         for finisher in chain.finishers:
             try:
                 finisher(request)
@@ -99,10 +134,10 @@ class Application:
                 _report(request, error)
         seconds = monotonic() - request.started
         self._metrics.in_flight -= 1
-        self._requests[chain.label, METHOD_LABELS.get(request.method, "OTHER"), status] += 1
+        self._requests[chain.label, METHOD_LABELS.get(request.method, "OTHER"), request.status] += 1
         chain.durations.observe(seconds)
         if self._access_log is not None:
-            self._access_log.record(request, chain.label, status, seconds)
+            self._access_log.record(request, seconds)
 
 
 def _stamped(request: Request, response: Response) -> Response:

@@ -8,19 +8,24 @@ from gateway.cache.etag import EtagMaker
 from gateway.cache.handler import CacheHandler
 from gateway.cache.invalidation import Invalidator
 from gateway.cache.status import CacheStatus
+from gateway.config.schema.auth import JwtAuth
 from gateway.config.schema.manners import FixedResponse
 from gateway.config.schema.methods import ANY_METHOD
 from gateway.config.schema.root import Config
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
+from gateway.config.schema.values import BaseUrl
 from gateway.http.errors import no_route
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
+from gateway.policies.auth.key_set import KeySet
 from gateway.policies.auth.lockout import LockoutGuard
 from gateway.policies.auth.methods import build_methods, credential_fields
 from gateway.policies.auth.policy import Authentication
 from gateway.policies.auth.refusals import Refusals
 from gateway.policies.auth.scopes import Scopes
+from gateway.policies.auth.services import Service
 from gateway.policies.body_size import BodySize
+from gateway.policies.callers import caller_of
 from gateway.policies.compression import Compressor
 from gateway.policies.cors import CorsPolicy
 from gateway.policies.field_rules import RequestRules, ResponseRules
@@ -39,18 +44,25 @@ from gateway.policies.rate_fields import RateFields
 from gateway.policies.responders import Fixed, Index
 from gateway.policies.validation.policy import Validator
 from gateway.policies.versions import VersionChoice
+from gateway.upstream.backend import Backend
 from gateway.upstream.forward import Forwarder
+from gateway.upstream.pool import Dialling
 
 UNROUTED = "unmatched"
+_KEY_SOURCE = ("jwks_url", "issuer", "algorithms", "refresh", "min_refresh", "timeout", "ca_file")
 FREE = {ANY_METHOD: 0}
 
 
 class ChainBuilder:
-    def __init__(self, config: Config, resources: Resources) -> None:
+    def __init__(self, config: Config, resources: Resources, spans: Policy | None) -> None:
+        """It starts nothing and changes nothing that is live, so it can run in a thread while another config serves."""
+        self.backends: dict[str, tuple[Backend, Dialling]] = {}
+        self.key_sets: dict[object, KeySet] = {}
+        self._spans = spans
         self._config = config
         self._resources = resources
         self._metrics = resources.metrics
-        self._methods = build_methods(config, resources.services)
+        self._methods = build_methods(config, resources.services, self._key_set)
         self._lockout = None if config.lockout is None else LockoutGuard(config.lockout, resources.store)
         self._caches_anything = any(route.cache is not None for route in config.routes)
         self._credential_fields = credential_fields(config)
@@ -70,6 +82,8 @@ class ChainBuilder:
 
     def _outer_policies(self, keys: RouteKeys) -> Iterator[Policy]:
         """First in, and so the last to edit an answer."""
+        if self._spans is not None:
+            yield self._spans
         if keys.cors is not None:
             of_versions = (keys.versions.served_header, "Deprecation", "Sunset") if keys.versions else ()
             yield CorsPolicy(keys.cors, keys.methods, (*RateFields(keys.rate_headers).names, *of_versions))
@@ -120,8 +134,22 @@ class ChainBuilder:
             yield CacheStatus(route.label, self._metrics)
 
     def _public_urls(self, route: Route) -> PublicUrls:
-        backends = map(self._resources.backend, filter(None, route.upstreams.values()))
-        return PublicUrls(route, [pool.url for backend in backends for pool in backend.pools])
+        upstreams = map(self._config.upstream, filter(None, route.upstreams.values()))
+        return PublicUrls(route, [target.url for upstream in upstreams for target in upstream.targets])
+
+    def _key_set(self, name: str, config: JwtAuth, service: Service) -> KeySet:
+        """The same one as before a reload, so that the last good keys outlive that too."""
+        source = name, *(getattr(config, key) for key in _KEY_SOURCE)
+        return self.key_sets.setdefault(source, self._resources.key_sets.get(source) or KeySet(config, service))
+
+    def _forwarder(self, reference: str | BaseUrl, route: Route) -> Handler:
+        name, config = str(reference), self._config.upstream(reference)
+        if name not in self.backends:
+            secure = any(target.url.scheme == "https" for target in config.targets)
+            dialling = Dialling(config, config.context() if secure else None, self._config.bounds.head)
+            self.backends[name] = self._resources.backends.get(name) or Backend(name, dialling, self._metrics), dialling
+        hash_key = caller_of(config.hash_on, 64) if config.balance == "hash" else None
+        return Forwarder(self.backends[name][0], route, hash_key).forward
 
     def _meter(self, name: str, cost: Mapping[str, int] | None) -> Meter:
         lease = self._config.redis.lease if self._config.redis else 0
@@ -143,7 +171,7 @@ class ChainBuilder:
     def _proxy(self, route: Route, versions: VersionChoice | None) -> Handler:
         """Built from the upstream outwards. What is inside the cache is stored by it."""
         forwarders = {
-            version: Forwarder(self._resources.backend(upstream), route).forward
+            version: self._forwarder(upstream, route)
             for version, upstream in route.upstreams.items()
             if upstream is not None
         }

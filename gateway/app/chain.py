@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.config.schema.routes import RouteKeys
+from gateway.config.schema.routes import Route, RouteKeys
 from gateway.http.error_formats import ErrorFormat
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
@@ -24,6 +24,7 @@ class Chain:
         credential_fields: Sequence[str],
     ) -> None:
         self.label = label
+        self.route = keys if isinstance(keys, Route) else None
         self.max_body = keys.max_body
         self.stall_timeout = keys.stall_timeout
         errors = keys.errors
@@ -36,11 +37,11 @@ class Chain:
         # The first policy in has the last word on the way out.
         self.edits = [policy.on_response for policy in reversed(policies) if _overrides(policy, "on_response")]
         self.finishers = [policy.on_finish for policy in policies if _overrides(policy, "on_finish")]
-        self._policies = policies
+        self.policies = policies
         self._handler = handler
 
     def edit_interim(self, request: Request, response: Response) -> None:
-        for policy in reversed(self._policies):
+        for policy in reversed(self.policies):
             policy.on_interim(request, response)
 
     async def answer(self, request: Request) -> Response:

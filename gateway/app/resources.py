@@ -1,13 +1,14 @@
-"""What outlives any one request and is shared between routes: stores, the cache and connection pools."""
+"""What outlives any one config: stores, caches, issuers' keys, and each upstream's connections and health."""
 
+import asyncio
+from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Self
 
 from gateway.cache.stores import Caches
 from gateway.config.schema.root import Config
-from gateway.config.schema.upstreams import Upstream
-from gateway.config.schema.values import BaseUrl
+from gateway.policies.auth.key_set import KeySet
 from gateway.policies.auth.services import Services
 from gateway.store.cluster import AcrossSlots
 from gateway.store.link import RedisLink
@@ -16,52 +17,66 @@ from gateway.store.rules import Store
 from gateway.store.shared import SharedStore
 from gateway.telemetry.metrics import Labels, Metrics
 from gateway.upstream.backend import Backend
+from gateway.upstream.pool import Dialling
 
 
 class Resources:
-    store: Store
-    caches: Caches
+    """Making these touches no network. Entering them does."""
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self.metrics = metrics
-        self._config = config
-        self._backends: dict[str, Backend] = {}
+        self.services = Services(metrics)
+        self.backends: dict[str, Backend] = {}
+        self.key_sets: dict[object, KeySet] = {}
         self._stack = AsyncExitStack()
+        self._stack.push_async_callback(self.services.close)
+        self._link = None
+        local = MemoryStore(config.bounds.callers)
+        self.store: Store = local
+        if (redis := config.redis) is not None:
+            self._link = link = RedisLink(redis)
+            shared = SharedStore(link, local, redis.on_failure, redis.lease)
+            self.store = AcrossSlots(shared) if redis.cluster else shared
+            self._stack.push_async_callback(link.close)
+            self._stack.push_async_callback(shared.close)
+            metrics.watch("gateway_redis_up", partial(getattr, link, "up"))
+            metrics.watch("gateway_redis_calls_total", partial(getattr, link, "calls"))
+            metrics.watch("gateway_redis_failures_total", partial(getattr, link, "failures"))
+        self.caches = Caches(config.cache, self._link)
+        self._stack.push_async_callback(self.caches.close)
         metrics.watch("gateway_cache_bytes", lambda: self.caches.size)
         metrics.watch_each("gateway_upstream_healthy", self._health)
+        metrics.watch_each("gateway_upstream_breaker_open", self._breakers)
 
     async def __aenter__(self) -> Self:
-        self.services = Services(self.metrics)
-        self._stack.push_async_callback(self.services.close)
-        self.store = local = MemoryStore(self._config.bounds.callers)
-        link = None
-        if (redis := self._config.redis) is not None:
-            link = RedisLink(redis)
-            self._stack.push_async_callback(link.close)
-            await link.start()
-            self.store = shared = SharedStore(link, local, redis.on_failure, redis.lease)
-            if redis.cluster:
-                self.store = AcrossSlots(shared)
-            self._stack.push_async_callback(shared.close)
-            self.metrics.watch("gateway_redis_up", partial(getattr, link, "up"))
-            self.metrics.watch("gateway_redis_calls_total", partial(getattr, link, "calls"))
-            self.metrics.watch("gateway_redis_failures_total", partial(getattr, link, "failures"))
-        self.caches = Caches(self._config.cache, link)
-        self._stack.push_async_callback(self.caches.close)
+        if self._link is not None:
+            await self._link.start()
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        ending = [task for backend in self.backends.values() for task in backend.stop()]
+        await asyncio.gather(*ending, return_exceptions=True)
         await self._stack.aclose()
 
-    def backend(self, reference: str | BaseUrl) -> Backend:
-        name = str(reference)
-        if name not in self._backends:
-            upstream = self._config.upstreams.get(name) or Upstream.model_validate({"targets": name})
-            self._backends[name] = backend = Backend(name, upstream, self._config.bounds.head, self.metrics)
-            self._stack.callback(backend.close)
-        return self._backends[name]
+    def adopt(self, backends: Iterable[tuple[Backend, Dialling]], key_sets: Mapping[object, KeySet]) -> None:
+        """Starts what a new config uses, and stops what only the old one did."""
+        old_backends, self.backends = self.backends, {}
+        for backend, dialling in backends:
+            self.backends[backend.name] = backend
+            backend.start(dialling)
+        for name in old_backends.keys() - self.backends.keys():
+            old_backends[name].stop()
+        for source in self.key_sets.keys() - key_sets.keys():
+            self.key_sets[source].stop()
+        self.key_sets = dict(key_sets)
+        for key_set in key_sets.values():
+            key_set.start()
 
     def _health(self) -> dict[Labels, float]:
-        return {
-            (name, str(pool.url)): pool.reachable for name, backend in self._backends.items() for pool in backend.pools
-        }
+        return {(name, url): up for name, backend in self.backends.items() for url, up in backend.health().items()}
+
+    def _breakers(self) -> dict[Labels, float]:
+        return {(name,): bool(backend.breaker.rest) for name, backend in self.backends.items()}

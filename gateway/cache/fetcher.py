@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 class Fetcher:
     def __init__(self, inner: Handler, route: Route, caches: Caches) -> None:
         assert route.cache is not None
-        self.shared: SharedCache | None = caches.shared() if route.cache.store == "redis" else None
+        self.shared: SharedCache | None = caches.shared if route.cache.store == "redis" else None
         self.memory: MemoryCache = caches.memory if self.shared is None else self.shared.tier
         self.flights: Flights = caches.flights
         self._inner = inner

@@ -146,7 +146,9 @@ class CacheHandler:
             flight = self._flights.find(self._flights.key_for(visit))
             if flight is None:
                 break
+            began = time()
             await flight.wait()
+            request.upstream_seconds = (request.upstream_seconds or 0) + time() - began
             visit.look(self._memory)
             if (response := self._fresh(visit) or self._while_revalidating(visit)) is not None:
                 request.cache_result, request.cache_status = "collapsed", f"{forwarded}; collapsed"

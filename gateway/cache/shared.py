@@ -28,6 +28,7 @@ class SharedCache:
         self.tier = MemoryCache(config.tier_size, config.max_variants)
         self._entries = SharedEntries(link, self.tier.purge)
         self._bounds = config.max_variants, config.shared_size
+        self.start = self._entries.start
         self.sync = self._entries.sync
         self.close = self._entries.close
 

@@ -1,11 +1,14 @@
 """All of one gateway's caches, which are purged together."""
 
-from collections.abc import Awaitable, Sequence
+import asyncio
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Generator, Sequence
+from typing import Any
 
 from gateway.cache.flights import Flights
 from gateway.cache.memory import MemoryCache
 from gateway.cache.shared import SharedCache
 from gateway.config.schema.cache import CacheStore
+from gateway.store.entries import EVERYTHING
 from gateway.store.link import RedisLink
 
 
@@ -13,27 +16,53 @@ class Caches:
     def __init__(self, config: CacheStore, link: RedisLink | None) -> None:
         self.config = config
         self.memory = MemoryCache(config.max_size, config.max_variants)
+        self.shared = None if link is None else SharedCache(link, config)
         self.flights = Flights()
-        self._link = link
-        self._shared: SharedCache | None = None
+        self.tell_other_workers: Callable[[Sequence[str]], Coroutine[Any, Any, bool]] | None = None
+        self._stores_in_use: Collection[str] = ()
+        self._telling: set[asyncio.Task[bool]] = set()
 
     @property
     def size(self) -> int:
-        return self.memory.size + (self._shared.tier.size if self._shared else 0)
+        return self.memory.size + (self.shared.tier.size if self.shared else 0)
 
-    def shared(self) -> SharedCache:
-        """Made when a route first asks, so that writes cost no Redis call unless some route is cached there."""
-        assert self._link is not None
-        self._shared = self._shared or SharedCache(self._link, self.config)
-        return self._shared
+    def use(self, stores: Collection[str]) -> None:
+        """Writes cost nothing for a store that no route uses. It then misses them, so what it holds must go."""
+        if "memory" not in stores:
+            self.memory.purge(EVERYTHING)
+        if self.shared is not None and "redis" in stores:
+            self.shared.start()
+        self._stores_in_use = stores
 
-    def purge(self, prefixes: Sequence[str]) -> Awaitable[bool] | None:
-        """The purge goes ahead whether or not its result is awaited. That is False if Redis is out of reach."""
+    def purge_here(self, prefixes: Sequence[str]) -> None:
         for prefix in prefixes:
             self.memory.purge(prefix)
-        return None if self._shared is None else self._shared.sync(prefixes)
+
+    def purge(self, prefixes: Sequence[str]) -> Awaitable[bool] | None:
+        """The purge goes ahead whether or not its result is awaited. That is False if it has yet to reach everyone."""
+        self.purge_here(prefixes)
+        elsewhere: list[asyncio.Future[bool]] = []
+        if self.shared is not None and "redis" in self._stores_in_use:
+            elsewhere.append(self.shared.sync(prefixes))
+        if self.tell_other_workers is not None and "memory" in self._stores_in_use:
+            elsewhere.append(task := asyncio.create_task(self.tell_other_workers(prefixes)))
+            self._telling.add(task)
+            task.add_done_callback(self._telling.discard)
+        return _AllOf(elsewhere) if elsewhere else None
 
     async def close(self) -> None:
         await self.flights.close()
-        if self._shared is not None:
-            await self._shared.close()
+        await asyncio.gather(*self._telling)
+        if self.shared is not None:
+            await self.shared.close()
+
+
+class _AllOf:
+    """Unlike a coroutine it may go unawaited, and unlike `gather` it cancels nothing."""
+
+    def __init__(self, results: Sequence[asyncio.Future[bool]]) -> None:
+        self._results = results
+
+    def __await__(self) -> Generator[Any, None, bool]:
+        yield from asyncio.wait(self._results).__await__()
+        return all(result.result() for result in self._results)

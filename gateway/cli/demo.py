@@ -59,6 +59,7 @@ The demo is running. Try these in another terminal:
   # 200: the metrics
   curl -i http://{gateway.admin_address}/metrics
 
+The status page is at http://{gateway.admin_address}/
 Each request is logged below. Ctrl-C stops the demo.
 """
     print(tour, flush=True)
@@ -77,6 +78,6 @@ async def demo(listen: str | None, admin: str | None) -> None:
             "UPSTREAM": f"http://127.0.0.1:{runner.addresses[0][1]}",
         }
         text = files("gateway.cli").joinpath("demo.yaml").read_bytes()
-        await serve_until_stopped(load(text, "demo.yaml", Path(), variables), _print_tour)
+        await serve_until_stopped(load(text, "demo.yaml", Path(), variables), on_ready=_print_tour)
     finally:
         await runner.cleanup()

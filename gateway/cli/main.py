@@ -1,8 +1,12 @@
 """The `gateway` command."""
 
 import argparse
+import asyncio
 import hashlib
+import json
+import re
 import secrets
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -14,11 +18,55 @@ EXIT_MISTAKE = 2
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from gateway.config.loader import load_file
-    from gateway.server import process
+    if (arguments.file is None) == (arguments.upstream is None):
+        arguments.refuse("give either FILE or --upstream URL")
+    if (arguments.file and arguments.listen) or (arguments.upstream and arguments.watch):
+        arguments.refuse("--listen goes with --upstream, and --watch with FILE")
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
 
-    loaded = load_file(arguments.file)
-    process.run(process.serve_until_stopped(loaded))
+    from gateway.config.loader import Loaded, load, load_file
+    from gateway.server import process
+    from gateway.server.channel import ChannelError
+
+    def read() -> Loaded:
+        if arguments.file is not None:
+            return load_file(arguments.file)
+        listen = json.dumps(arguments.listen or "127.0.0.1:8080")
+        text = f"{{listen: {listen}, routes: [{{path: /, upstream: {json.dumps(arguments.upstream)}}}]}}"
+        return load(text.encode(), "the command line", Path(), {})
+
+    try:
+        process.run(process.serve_until_stopped(read(), arguments.watch))
+    except ChannelError as error:
+        sys.exit(str(error))
+
+
+def _explain(arguments: argparse.Namespace) -> None:
+    from gateway.cli.explain import explain
+    from gateway.config.loader import load_file
+
+    config = load_file(arguments.file).config
+    lines, routed = asyncio.run(explain(config, arguments.method, arguments.url, arguments.header))
+    print("\n".join(lines))
+    sys.exit(0 if routed else 1)
+
+
+def _schema(arguments: argparse.Namespace) -> None:
+    from gateway.config.json_schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"[^\x00-\x20\x7f]+", text):
+        raise argparse.ArgumentTypeError("it cannot be empty, or hold a space")
+    return text
+
+
+def _field(text: str) -> tuple[str, str]:
+    if (match := re.fullmatch(r"([!-9;-~]+):[ \t]*([^\r\n]*)", text)) is None:
+        raise argparse.ArgumentTypeError("write 'Name: value'")
+    return match[1], match[2].strip()
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -57,19 +105,40 @@ def _url(text: str) -> object:
 
 def _parser() -> argparse.ArgumentParser:
     # Each command imports what it needs, so that --help answers at once.
-    parser = argparse.ArgumentParser(prog="gateway", description="An API gateway, configured by one YAML file.")
+    parser = argparse.ArgumentParser(
+        prog="gateway",
+        description="An API gateway, configured by one YAML file.",
+        epilog="Start with `gateway demo`, or `gateway run --upstream URL`. `gateway COMMAND --help` says more.",
+    )
     parser.add_argument("--version", action="version", version=f"gateway {version('gateway')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, action: object, summary: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
-        subparser.set_defaults(action=action)
+        subparser.set_defaults(action=action, refuse=subparser.error)
         return subparser
 
-    run = command("run", _run, "serve a config file until SIGTERM, then drain")
-    run.add_argument("file", metavar="FILE", type=Path, help="the YAML file")
+    run = command("run", _run, "serve a config file; SIGHUP reloads it, and SIGTERM drains")
+    run.add_argument("file", metavar="FILE", type=Path, nargs="?", help="the YAML file")
+    run.add_argument("--watch", action="store_true", help="reload when the file, or one that it names, changes")
+    run.add_argument("--upstream", metavar="URL", help="serve this one backend, with no file")
+    run.add_argument("--listen", metavar="ADDR", help="where to listen, with --upstream (default: 127.0.0.1:8080)")
     check = command("check", _check, "report every mistake in a config file, and exit 2 if there is one")
     check.add_argument("file", metavar="FILE", type=Path, help="the YAML file")
+    explain = command("explain", _explain, "show a request's route, policies and upstream request; send nothing")
+    explain.add_argument("file", metavar="FILE", type=Path, help="the YAML file")
+    explain.add_argument("method", metavar="METHOD", type=_word, help="such as GET")
+    explain.add_argument("url", metavar="URL", type=_word, help="a whole URL, or a path")
+    explain.add_argument(
+        "-H",
+        "--header",
+        metavar="'Name: value'",
+        type=_field,
+        action="append",
+        default=[],
+        help="a request field; may be repeated",
+    )
+    command("schema", _schema, "print the file's JSON Schema, for editors")
     demo = command("demo", _demo, "serve a small built-in API behind every policy, with curl lines to try")
     demo.add_argument("--listen", metavar="ADDR", help="where to listen (default: 127.0.0.1:8080, or a free port)")
     demo.add_argument("--admin", metavar="ADDR", help="the admin listener (default: 127.0.0.1:9901, or a free port)")

@@ -16,7 +16,6 @@ from gateway.config.schema.routes import Route
 
 @dataclass(frozen=True)
 class Parts:
-    has_redis: bool
     routes: Mapping[int, Route]
     consumers: Mapping[str, Consumer]
     auth: Mapping[str, AuthMethod]
@@ -24,13 +23,11 @@ class Parts:
 
     @classmethod
     def of(cls, config: Config) -> "Parts":
-        return cls(
-            config.redis is not None, dict(enumerate(config.routes)), config.consumers, config.auth, config.limits
-        )
+        return cls(dict(enumerate(config.routes)), config.consumers, config.auth, config.limits)
 
 
 def disagreements(parts: Parts, document: Document) -> Iterator[Mistake]:
-    for check in (_ambiguous_routes, _unfit_limits, _missing_redis, _shared_keys, _misspelt_plans):
+    for check in (_ambiguous_routes, _unfit_limits, _missing_redis, _missing_client_ca, _shared_keys, _misspelt_plans):
         yield from check(parts, document)
 
 
@@ -62,8 +59,19 @@ def _unfit_limits(parts: Parts, document: Document) -> Iterator[Mistake]:
 
 def _missing_redis(parts: Parts, document: Document) -> Iterator[Mistake]:
     for index, route in parts.routes.items():
-        if route.cache is not None and route.cache.store == "redis" and not parts.has_redis:
+        if route.cache is not None and route.cache.store == "redis" and "redis" not in document.root:
             yield document.mistake(("routes", index, "cache", "store"), "there is no `redis` section; add one")
+    has_lockout = str(document.root.get("lockout", "false")).lower() not in ("false", "off", "no")
+    counts = has_lockout or any(route.limits for route in parts.routes.values())
+    if counts and document.root.get("workers", "1") != "1" and "redis" not in document.root:
+        yield document.mistake(("workers",), "each worker would count limits and lockouts alone; add `redis`, or use 1")
+
+
+def _missing_client_ca(parts: Parts, document: Document) -> Iterator[Mistake]:
+    _, found, _ = document.find(("tls", "client_ca"))
+    for name, method in parts.auth.items():
+        if method.type == "client_certificate" and found != "tls.client_ca":
+            yield document.mistake(("auth", name, "type"), "no client is asked for one until `tls.client_ca` is set")
 
 
 def _shared_keys(parts: Parts, document: Document) -> Iterator[Mistake]:

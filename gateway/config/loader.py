@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,30 +27,55 @@ _SOURCES = {"upstream", "respond"}
 
 
 @dataclass(frozen=True)
+class Source:
+    """All that a worker needs to load the very config that its supervisor checked."""
+
+    data: bytes = field(repr=False)
+    name: str
+    folder: Path
+    environment: Mapping[str, str] = field(repr=False)
+    path: Path | None = None
+
+    def load(self) -> "Loaded":
+        # A large file makes millions of objects and no garbage; collecting meanwhile would double the time.
+        gc.disable()
+        try:
+            return _load(self)
+        finally:
+            gc.enable()
+
+
+@dataclass(frozen=True)
 class Loaded:
     config: Config
-    file: str
-    listen_lines: Mapping[str, int]
-    """Where `listen` and `admin.listen` are written, for a port that turns out to be taken."""
+    source: Source
+    files: frozenset[Path]
+    """The config's own file, and those that it names."""
+    lines: Mapping[str, int]
+
+    def mistakes(self, by_key: Mapping[str, str]) -> ConfigError:
+        """For what comes to light only on applying the file."""
+        found = [Mistake(self.lines.get(key, 1), f"{key}: {text}") for key, text in by_key.items()]
+        return ConfigError(self.source.name, found)
 
 
-def load_file(path: Path) -> Loaded:
+def load_file(path: Path, environment: Mapping[str, str] = os.environ) -> Loaded:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise ConfigError(str(path), [Mistake(1, f"cannot read the file: {error.strerror}")]) from None
-    # A large file makes millions of objects and no garbage; collecting meanwhile would double the time.
-    gc.disable()
-    try:
-        return load(data, str(path), path.parent, os.environ)
-    finally:
-        gc.enable()
+    return Source(data, str(path), path.parent, dict(environment), path).load()
 
 
-def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -> Loaded:
+def load(data: bytes, name: str, folder: Path, environment: Mapping[str, str]) -> Loaded:
+    return Source(data, name, folder, environment).load()
+
+
+def _load(source: Source) -> Loaded:
+    file = source.name
     try:
-        document = read_document(data, environment)
+        document = read_document(source.data, source.environment)
     except UnreadableError as error:
         raise ConfigError(file, [error.mistake]) from None
     root = document.root
@@ -61,7 +86,7 @@ def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -
     mistakes = [*document.mistakes, *_empty_values(root)]
     _apply_defaults(root)
     names = {section: list(value) for section, value in root.items() if isinstance(value, Table)}
-    context = Context(folder, names, {})
+    context = Context(source.folder, names, set(), {})
     try:
         config = Config.model_validate(root, context=context)
     except ValidationError as failure:
@@ -71,7 +96,8 @@ def load(data: bytes, file: str, folder: Path, environment: Mapping[str, str]) -
     mistakes += disagreements(Parts.of(config), document)
     if mistakes:
         raise ConfigError(file, mistakes)
-    return Loaded(config, file, {key: document.find(key.split("."))[0] for key in ("listen", "admin.listen")})
+    lines = {key: document.find(key.split("."))[0] for key in (*root, "admin.listen", "bounds.callers")}
+    return Loaded(config, source, frozenset(filter(None, [source.path, *context.files])), lines)
 
 
 def _empty_values(node: Any, named: bool = True) -> Iterator[Mistake]:
@@ -124,7 +150,6 @@ def _sound_parts(root: Table, context: Context) -> Parts:
         return root[name].items() if isinstance(root.get(name), Table) else ()
 
     return Parts(
-        "redis" in root,
         sound(Route, enumerate(_routes(root))),
         sound(Consumer, section("consumers")),
         sound(AuthMethod, section("auth")),

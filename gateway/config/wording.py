@@ -13,7 +13,7 @@ from gateway.config.mistakes import KeyMistakeError, MissingKeyError, Mistake, s
 from gateway.config.schema.root import Config
 
 _SECRET_PLACES = frozenset(
-    {"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers", "url", "with"}
+    {"keys", "secret", "client_secret", "token", "password", "hmac", "set", "consumers", "url", "with", "tracing"}
 )
 _MOST_SHOWN = 80
 _MAPPING = "expected a mapping of `key: value` lines"

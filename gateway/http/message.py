@@ -13,6 +13,8 @@ from gateway.http.fields import Fields, ReadOnlyFields, to_bytes
 
 SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
 IDEMPOTENT_METHODS = SAFE_METHODS | {"PUT", "DELETE"}
+# As nginx logs it. No client ever receives this status.
+CLIENT_LEFT = 499
 NO_PARAMS: Mapping[str, str] = MappingProxyType({})
 
 
@@ -38,6 +40,7 @@ class Client(Protocol):
 
     address: str
     scheme: str
+    certificate: dict[str, Any] | None
 
     def inform(self, response: "Response") -> None:
         """Sends an interim (1xx) answer."""
@@ -46,9 +49,25 @@ class Client(Protocol):
         """Sends the final answer, and returns something to wait for unless it has all gone out."""
 
 
+@dataclass
+class Nobody:
+    """The client of a request that the gateway makes up."""
+
+    address: str = ""
+    scheme: str = "http"
+    certificate: dict[str, Any] | None = None
+
+    def inform(self, response: "Response") -> None:
+        pass
+
+    def send(self, request: "Request", response: "Response") -> None:
+        response.close()
+
+
 class RouteTerms(Protocol):
     """What the code on either socket needs to know of a request's route."""
 
+    label: str
     max_body: int
     stall_timeout: float
     credential_fields: Sequence[str]
@@ -107,6 +126,7 @@ class Request:
         "scheme",
         "shadow_refusals",
         "started",
+        "status",
         "upstream_path",
         "upstream_query",
         "upstream_seconds",
@@ -149,6 +169,7 @@ class Request:
         self.notes: dict[object, Any] = {}  # what a policy keeps between its phases, under itself
         self.holds_a_slot = False
         self.shadow_refusals = ""
+        self.status = CLIENT_LEFT
         self.bytes_sent = 0
         self.upstream_seconds: float | None = None
         self.cache_result: str | None = None

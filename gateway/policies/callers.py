@@ -45,7 +45,7 @@ def caller_of(per: Per, ipv6_prefix: int) -> Callable[[Request], str]:
         return fingerprint("claim", identity.realm, str(value))
 
     def parameter(request: Request) -> str:
-        return fingerprint("param", decode(request.params[per.name].partition(";")[0]))
+        return fingerprint("param", decode(request.params.get(per.name, "").partition(";")[0]))
 
     kinds = {"ip": address, "consumer": consumer, "credential": credential, "global": everyone}
     return {**kinds, "header": header, "claim": claim, "param": parameter}[per.kind]

@@ -13,6 +13,7 @@ from gateway.http.policy import Policy
 
 class Guarded(Policy):
     def __init__(self, plugin: Any, timeout: float) -> None:
+        self.name = type(plugin).__name__
         self._plugin = plugin
         self._timeout = timeout
 
@@ -46,7 +47,7 @@ class Guarded(Policy):
             async with asyncio.timeout(self._timeout):
                 return await pending
         except TimeoutError:
-            cause = f"plugin {type(self._plugin).__name__} took longer than `timeout`"
+            cause = f"plugin {self.name} took longer than `timeout`"
             raise GatewayError(504, "The request took too long.", cause=cause) from None
 
 

@@ -2,55 +2,92 @@
 
 import asyncio
 import hmac
-from collections.abc import Callable
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from gateway.app.resources import Resources
 from gateway.cache.marks import path_purge, tag_purge
-from gateway.config.schema.root import Config
+from gateway.config.mistakes import ConfigError
 from gateway.http.error_formats import ErrorFormat
 from gateway.http.errors import GatewayError
 from gateway.http.fields import to_bytes
+from gateway.server import status
 from gateway.telemetry import exposition
 
+if TYPE_CHECKING:
+    from gateway.server.gateway import Gateway
 
-def _problem(status: int, detail: str) -> web.Response:
-    response = ErrorFormat().response(GatewayError(status, detail))
-    if status == 401:
+
+def _problem(code: int, detail: str) -> web.Response:
+    response = ErrorFormat().response(GatewayError(code, detail))
+    if code == 401:
         response.headers["WWW-Authenticate"] = 'Bearer realm="admin"'
-    return web.Response(status=status, headers=response.headers, body=response.body)
+    return web.Response(status=code, headers=response.headers, body=response.body)
 
 
 class Admin:
-    def __init__(self, config: Config, resources: Resources, is_ready: Callable[[], bool]) -> None:
-        self._config = config
-        self._resources = resources
-        self._is_ready = is_ready
+    def __init__(self, gateway: "Gateway") -> None:
+        self._gateway = gateway
         self._rendering = asyncio.Lock()
+        self._history = status.History()
         self.app = web.Application()
+        self.app.cleanup_ctx.append(self._sampling)
         self.app.add_routes(
             [
+                web.get("/", self._page),
+                web.get("/status.json", self._status),
                 web.get("/healthz", self._alive),
                 web.get("/readyz", self._ready),
                 web.get("/metrics", self._scrape),
+                web.post("/reload", self._reload),
                 web.delete("/cache", self._purge),
             ]
         )
+
+    async def _sampling(self, app: web.Application) -> AsyncIterator[None]:
+        async def sample() -> None:
+            while True:
+                self._history.add(await self._gateway.snapshot())
+                await asyncio.sleep(status.SAMPLE_SECONDS)
+
+        task = asyncio.create_task(sample())
+        yield
+        task.cancel()
+        await asyncio.wait([task])
+
+    async def _page(self, request: web.Request) -> web.Response:
+        fields = {"Content-Security-Policy": status.CONTENT_POLICY}
+        return web.Response(text=status.PAGE, content_type="text/html", headers=fields)
+
+    async def _status(self, request: web.Request) -> web.Response:
+        gateway = self._gateway
+        document = self._history.document(await gateway.snapshot(), await gateway.workforce.routes(), gateway.ready)
+        return web.json_response(document, headers={"Cache-Control": "no-store"})
+
+    async def _reload(self, request: web.Request) -> web.Response:
+        if (refusal := self._refusal(request)) is not None:
+            return refusal
+        try:
+            await self._gateway.reload()
+        except ConfigError as error:
+            return _problem(400, f"The old config is still serving.\n{error}")
+        return web.json_response({"reloaded": True})
 
     async def _alive(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
     async def _ready(self, request: web.Request) -> web.Response:
-        return web.Response(text="ready\n") if self._is_ready() else web.Response(status=503, text="not ready\n")
+        return web.Response(text="ready\n") if self._gateway.ready else web.Response(status=503, text="not ready\n")
 
     async def _scrape(self, request: web.Request) -> web.Response:
         async with self._rendering:
-            body = await asyncio.to_thread(exposition.render, self._resources.metrics.snapshot())
+            body = await asyncio.to_thread(exposition.render, await self._gateway.snapshot())
         return web.Response(body=body, headers={"Content-Type": exposition.CONTENT_TYPE})
 
     def _refusal(self, request: web.Request) -> web.Response | None:
-        token = self._config.admin.token if self._config.admin else None
+        admin = self._gateway.loaded.config.admin
+        token = admin.token if admin else None
         if token is None:
             return _problem(403, "Set admin.token to allow calls that change something.")
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
@@ -68,13 +105,15 @@ class Admin:
             return _problem(400, "Give at most one `route`, and either `prefix` or `tag`.")
         if not all(prefix.startswith("/") for prefix in prefixes) or not all(tags):
             return _problem(400, "A prefix starts with /, and a tag is not empty.")
-        if route is not None and all(route != each.label for each in self._config.routes):
+        if route is not None and all(route != each.label for each in self._gateway.loaded.config.routes):
             return _problem(404, "No route has that name.")
         purges = [tag_purge(route, tag) for tag in tags] or [path_purge(route, prefix) for prefix in prefixes or ["/"]]
-        purging = self._resources.caches.purge(purges)
-        if purging is None or await purging:
+        if await self._gateway.workforce.purge(purges):
             return web.json_response({"purged": True})
         return web.json_response(
-            {"purged": False, "detail": "It will reach Redis when Redis is back, unless this gateway stops first."},
+            {
+                "purged": False,
+                "detail": "Redis or a worker is out of reach. It gets the purge on its return, if this gateway is up.",
+            },
             status=202,
         )

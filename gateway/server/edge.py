@@ -92,6 +92,7 @@ class ClientConnection(RequestHandler):
         )
         self.address = ""
         self.scheme = "http"
+        self.certificate: dict[str, Any] | None = None
         self._edge = edge
         self._crowded = crowded
         self._alarm = Alarm(loop, self._timed_out)
@@ -107,6 +108,7 @@ class ClientConnection(RequestHandler):
         peer = transport.get_extra_info("peername")
         self.address = (canonical_address(peer[0]) if peer else None) or "unknown"
         self.scheme = "https" if transport.get_extra_info("sslcontext") else "http"
+        self.certificate = transport.get_extra_info("peercert")
         super().connection_made(transport)
 
     def connection_lost(self, exc: BaseException | None) -> None:

@@ -30,7 +30,10 @@ class SharedEntries:
         self._purges: dict[str, None] = {}
         self._waiting: list[asyncio.Future[bool]] = []
         self._syncer: asyncio.Task[None] | None = None
-        self._watcher = asyncio.create_task(self._make_good_outages())
+        self._watcher: asyncio.Task[None] | None = None
+
+    def start(self) -> None:
+        self._watcher = self._watcher or asyncio.create_task(self._make_good_outages())
 
     def sync(self, purges: Sequence[str] = ()) -> asyncio.Future[bool]:
         """Makes these purges, and hears of all that were made before now. False if Redis is out of reach.
@@ -65,8 +68,9 @@ class SharedEntries:
         await self._run("put", self._epoch, self._position, name, "\n".join(marks), blob, keep_for, *bounds)
 
     async def close(self) -> None:
-        self._watcher.cancel()
-        await asyncio.wait(filter(None, [self._watcher, self._syncer]))
+        if self._watcher is not None:
+            self._watcher.cancel()
+            await asyncio.wait(filter(None, [self._watcher, self._syncer]))
 
     async def _run(self, *arguments: bytes | str | int) -> Any:
         with suppress(LinkDownError):

@@ -1,5 +1,6 @@
-"""One JSON line a request. No header value and no query is logged, since either may hold a credential."""
+"""One line a request. No header value and no query is logged, since either may hold a credential."""
 
+import os
 import time
 from functools import lru_cache
 from json.encoder import encode_basestring_ascii as quoted
@@ -20,14 +21,14 @@ class AccessLog:
     def __init__(self, sink: LineSink) -> None:
         self._sink = sink
 
-    def record(self, request: Request, route: str, status: int, seconds: float) -> None:
+    def record(self, request: Request, seconds: float) -> None:
         # Formatted by hand because json.dumps of a dict takes three times as long.
         second, millisecond = divmod(int(time.time() * 1000), 1000)
         line = (
             f'{{"time":"{_second(second)}.{millisecond:03}Z","request_id":{quoted(request.id)},'
             f'"client":{quoted(request.address)},"method":{quoted(request.method)},'
             f'"host":{quoted(request.host[:_MOST_HOST])},"path":{quoted(request.path[:_MOST_PATH])},'
-            f'"route":{quoted(route)},"status":{status},"bytes":{request.bytes_sent},'
+            f'"route":{quoted(request.route.label)},"status":{request.status},"bytes":{request.bytes_sent},'
             f'"duration_ms":{seconds * 1000:.2f}'
         )
         if request.upstream_seconds is not None:
@@ -41,3 +42,16 @@ class AccessLog:
         if request.failure is not None:
             line += f',"error":{quoted(request.failure)}'
         self._sink.write(line + "}\n")
+
+
+class TerminalLog(AccessLog):
+    def record(self, request: Request, seconds: float) -> None:
+        colour = 31 if request.status >= 500 else 33 if request.status >= 400 else 32
+        status = str(request.status) if os.environ.get("NO_COLOR") else f"\x1b[{colour}m{request.status}\x1b[0m"
+        consumer = request.identity.name if request.identity else None
+        notes = filter(None, [request.route.label, consumer, request.cache_result, request.failure])
+        words = "  ".join(
+            [f"{request.method} {request.path[:_MOST_PATH]}", f"{seconds * 1000:.1f} ms", request.address, *notes]
+        )
+        # Escaped, so that a client's text cannot steer the terminal.
+        self._sink.write(f"{time.strftime('%H:%M:%S')} {status} {words.encode('unicode_escape').decode()}\n")

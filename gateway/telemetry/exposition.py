@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -37,5 +37,4 @@ def render(snapshot: Snapshot) -> bytes:
     """Slow with many routes, and touches nothing live, so callers run it in a thread."""
     registry = CollectorRegistry()
     registry.register(_SnapshotCollector(snapshot))
-    ProcessCollector(registry=registry)
     return generate_latest(registry)

@@ -3,14 +3,38 @@
 Every label value comes from the config or from a fixed set, never from a client.
 """
 
+import mmap
+import operator
+import time
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPMethod
+from pathlib import Path
 from typing import Literal, TypeAlias
 
-BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
+BUCKETS = (
+    0.0001,
+    0.00025,
+    0.0005,
+    0.001,
+    0.0025,
+    0.005,
+    0.01,
+    0.025,
+    0.05,
+    0.1,
+    0.25,
+    0.5,
+    1.0,
+    2.5,
+    5.0,
+    10.0,
+    30.0,
+    60.0,
+)
 METHOD_LABELS = {method.value: method.value for method in HTTPMethod}
 
 Labels: TypeAlias = tuple[str | int, ...]
@@ -23,23 +47,40 @@ class Family:
     kind: Literal["counter", "gauge", "histogram"]
     labels: tuple[str, ...]
     help: str
+    over_workers: Callable[[float, float], float] = operator.add
 
 
 FAMILIES = {
     "gateway_requests_total": Family("counter", ("route", "method", "status"), "Requests finished."),
     "gateway_request_duration_seconds": Family("histogram", ("route",), "From the request head to the last byte out."),
     "gateway_upstream_duration_seconds": Family("histogram", ("upstream",), "Time spent waiting for a response head."),
+    "gateway_overhead_seconds": Family(
+        "histogram", (), "The gateway's own share of the time to a response head, Redis and login services included."
+    ),
+    "gateway_upstream_failures_total": Family(
+        "counter", ("upstream", "cause"), "Attempts that failed, and requests refused on an upstream's behalf."
+    ),
+    "gateway_upstream_retries_total": Family("counter", ("upstream",), "Attempts on a further target."),
+    "gateway_upstream_breaker_open": Family("gauge", ("upstream",), "1 if the breaker is open in any worker.", max),
     "gateway_rate_limit_decisions_total": Family("counter", ("limit", "result"), "Decisions of each limit."),
     "gateway_auth_failures_total": Family("counter", ("route", "reason"), "Requests refused for who sent them."),
     "gateway_auth_service_calls_total": Family("counter", ("auth", "result"), "Calls to issuers and login services."),
     "gateway_cache_results_total": Family("counter", ("route", "result"), "What the cache did with each request."),
     "gateway_cache_bytes": Family("gauge", (), "Memory that stored answers take."),
-    "gateway_upstream_healthy": Family("gauge", ("upstream", "target"), "1 if the target is thought to work."),
+    "gateway_upstream_healthy": Family(
+        "gauge", ("upstream", "target"), "1 if every worker thinks that the target works.", min
+    ),
     "gateway_requests_in_flight": Family("gauge", (), "Requests being served."),
-    "gateway_redis_up": Family("gauge", (), "1 if Redis is answering. Absent without Redis."),
+    "gateway_redis_up": Family("gauge", (), "1 if Redis is answering. Absent without Redis.", min),
     "gateway_redis_calls_total": Family("counter", (), "Script calls sent to Redis."),
     "gateway_redis_failures_total": Family("counter", (), "Calls and probes that Redis failed or was too slow for."),
     "gateway_log_lines_dropped_total": Family("counter", (), "Log lines dropped because their reader was slow."),
+    "gateway_workers": Family("gauge", (), "Processes that are serving."),
+    "gateway_worker_restarts_total": Family("counter", (), "Workers replaced. Absent with one worker."),
+    "gateway_config_reloads_total": Family("counter", ("result",), "Reloads tried."),
+    "gateway_config_last_reload_successful": Family("gauge", (), "0 while the file holds something that was refused."),
+    "process_cpu_seconds_total": Family("counter", (), "CPU time of the processes that serve."),
+    "process_resident_memory_bytes": Family("gauge", (), "Their resident memory, on Linux."),
 }
 
 
@@ -77,10 +118,19 @@ class Metrics:
         self._readers[name] = read
 
     def snapshot(self) -> Snapshot:
-        values = {**self._counters, **{name: read() for name, read in self._readers.items()}}
+        # Copies first, because a reload adds series from its own thread.
+        values = {**dict(self._counters), **{name: read() for name, read in self._readers.items()}}
         snapshot: Snapshot = {
             name: {labels: [float(value)] for labels, value in series.items()} for name, series in values.items()
         }
-        for name, histograms in self._histograms.items():
-            snapshot[name] = {labels: [*each.counts, each.total] for labels, each in histograms.items()}
+        for name, histograms in dict(self._histograms).items():
+            snapshot[name] = {labels: [*each.counts, each.total] for labels, each in dict(histograms).items()}
         return snapshot
+
+
+def process_metrics() -> Snapshot:
+    snapshot: Snapshot = {"process_cpu_seconds_total": {(): [time.process_time()]}}
+    with suppress(OSError):
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        snapshot["process_resident_memory_bytes"] = {(): [pages * mmap.PAGESIZE]}
+    return snapshot

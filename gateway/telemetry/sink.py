@@ -41,14 +41,16 @@ class LineSink:
 
     def _flush(self) -> None:
         data = "".join([self._lines.popleft() for _ in range(len(self._lines))]).encode(errors="replace")
-        unsent = memoryview(data)
-        while unsent:
+        start = 0
+        while start < len(data):
+            # Whole lines, within what a pipe takes in one piece, so that workers' lines do not run into each other.
+            end = data.rfind(b"\n", start, start + select.PIPE_BUF) + 1 or data.find(b"\n", start) + 1 or len(data)
             try:
-                unsent = unsent[os.write(self._descriptor, unsent) :]
+                start += os.write(self._descriptor, data[start:end])
             except BlockingIOError:
                 select.select([], [self._descriptor], [], _CLOSE_SECONDS)
             except OSError:
-                self._unwritten += unsent.tobytes().count(b"\n")
+                self._unwritten += data.count(b"\n", start)
                 return
 
 

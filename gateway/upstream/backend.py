@@ -1,42 +1,189 @@
-"""An upstream: its targets, and which of them is next."""
+"""An upstream: its targets' addresses, and which of them should get the next request. It outlives reloads."""
 
-import ssl
-from functools import cache
-from itertools import cycle
-from pathlib import Path
+import asyncio
+import logging
+import socket
+from collections.abc import Collection
+from contextlib import suppress
+from math import ceil
+from time import monotonic
 
-from gateway.config.schema.upstreams import Upstream
+from gateway.config.schema.upstreams import HealthCheck, SocketUrl
+from gateway.config.schema.values import BaseUrl
+from gateway.http.addresses import parse_address
+from gateway.http.errors import GatewayError, try_again
 from gateway.telemetry.metrics import Metrics
-from gateway.upstream.pool import Pool
+from gateway.upstream.balance import by_hash, least_requests, round_robin
+from gateway.upstream.checks import complaint_about
+from gateway.upstream.health import Fuse
+from gateway.upstream.pool import ConnectError, Dialling, Pool
+
+RETRY_RESERVE = 100.0
+_MOST_ADDRESSES = 256
+_SOONEST_LOOKUP_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
 
 
-@cache
-def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
-    context = ssl.create_default_context(cafile=ca_file)
-    context.set_alpn_protocols(["http/1.1"])
-    return context
+async def resolve(host: str, port: int) -> list[str]:
+    found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    return sorted({str(address[0]) for *_, address in found})[:_MOST_ADDRESSES]
 
 
 class Backend:
-    def __init__(self, name: str, config: Upstream, max_head: int, metrics: Metrics) -> None:
+    def __init__(self, name: str, dialling: Dialling, metrics: Metrics) -> None:
         self.name = name
+        self.config = dialling.config
+        self.pools: list[Pool] = []
+        self.breaker = Fuse()
+        self.retry_tokens = RETRY_RESERVE
+        self.sole_pool: Pool | None = None
+        """Set while there is nothing to choose or refuse, which spares most requests `choose`."""
         self.durations = metrics.histogram("gateway_upstream_duration_seconds", name)
-        self.pools = [
-            Pool(
-                url,
-                _tls_context(config.ca_file) if url.scheme == "https" else None,
-                config.connect_timeout,
-                config.max_connection_age,
-                max_head,
-            )
-            for url in config.targets
-        ]
-        self.next_pool = cycle(self.pools).__next__
+        self.retries = metrics.counter("gateway_upstream_retries_total")
+        self._failures = metrics.counter("gateway_upstream_failures_total")
+        self._dialling = dialling
+        self._addresses: dict[BaseUrl, list[str]] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+        self.looked_up = asyncio.Event()
+        self._look_again = asyncio.Event()
 
-    def pool_after(self, failed: Pool) -> Pool | None:
-        others = [pool for pool in self.pools if pool is not failed]
-        return max(others, key=lambda pool: pool.reachable, default=None)
+    def start(self, dialling: Dialling) -> None:
+        """Again on every reload. A target that is still listed keeps its connections and its health."""
+        self._dialling, self.config = dialling, dialling.config
+        urls = [target.url for target in self.config.targets]
+        names = [url for url in urls if not isinstance(url, SocketUrl) and parse_address(url.host) is None]
+        self._addresses = {url: self._addresses.get(url, [] if url in names else [url.host]) for url in urls}
+        self._arrange_pools()
+        for task in self._tasks:
+            task.cancel()
+        self._tasks = [asyncio.create_task(self._keep_resolving(names))] if names else []
+        self.looked_up.clear() if names else self.looked_up.set()
+        if self.config.breaker is None:
+            self.breaker.succeeded()
+        if self.config.health is not None:
+            self._tasks.append(asyncio.create_task(self._keep_checking(self.config.health)))
 
-    def close(self) -> None:
+    def stop(self) -> list[asyncio.Task[None]]:
+        """Requests in flight finish. Returns the tasks that are ending."""
         for pool in self.pools:
             pool.close()
+        for task in self._tasks:
+            task.cancel()
+        self.looked_up.set()
+        return self._tasks
+
+    def admit(self) -> None:
+        config, now = self.config, monotonic()
+        if config.max_requests is not None and sum(pool.busy for pool in self.pools) >= config.max_requests:
+            raise self._refusal("overloaded", try_again("The upstream has too many requests in flight."))
+        if not self.breaker.lets_through(now):
+            wait = [("Retry-After", str(ceil(self.breaker.until - now)))]
+            raise self._refusal("breaker_open", GatewayError(503, "The upstream keeps failing.", fields=wait))
+        if not self.pools:
+            raise self._refusal("connect", ConnectError(f"{self.name}: no name has an address"))
+        if not any(pool.checks.healthy for pool in self.pools):
+            raise self._refusal("no_healthy_target", try_again("The upstream has no healthy target."))
+        self.breaker.trying(now)
+
+    def choose(self, tried: Collection[Pool], key: str) -> Pool | None:
+        """One that is resting is still better than none."""
+        now = monotonic()
+        fit = [pool for pool in self.pools if pool.checks.healthy and pool not in tried]
+        pools = [pool for pool in fit if pool.fuse.lets_through(now)] or fit
+        if not pools:
+            return None
+        balance = self.config.balance
+        pool = (
+            by_hash(pools, key)
+            if balance == "hash"
+            else round_robin(pools)
+            if balance == "round_robin"
+            else least_requests(pools)
+        )
+        pool.fuse.trying(now)
+        return pool
+
+    def pool_worked(self, pool: Pool) -> None:
+        if pool.fuse.rest:
+            log.warning("upstream %s: %s works again", self.name, pool.name)
+        pool.fuse.succeeded()
+
+    def pool_failed(self, pool: Pool, kind: str, cause: str) -> None:
+        self._failures[self.name, kind] += 1
+        if kind == "connect":
+            self._look_again.set()
+        if self.config.passive_health is not None:
+            was_resting = pool.fuse.rest
+            pool.fuse.failed(monotonic(), self.config.passive_health, certain=kind == "connect")
+            if pool.fuse.rest and not was_resting:
+                log.error("upstream %s: %s is failing (%s)", self.name, pool.name, cause.removeprefix(f"{pool.name}: "))
+
+    def request_failed(self) -> None:
+        if self.config.breaker is not None:
+            was_open = self.breaker.rest
+            self.breaker.failed(monotonic(), self.config.breaker)
+            if self.breaker.rest and not was_open:
+                log.error("upstream %s: the breaker is open", self.name)
+
+    def health(self) -> dict[str, bool]:
+        """A target is healthy if any of its addresses is."""
+        return {str(url): any(pool.healthy for pool in self.pools if pool.url == url) for url in self._addresses}
+
+    def _refusal(self, kind: str, error: GatewayError) -> GatewayError:
+        self._failures[self.name, kind] += 1
+        return error
+
+    def _arrange_pools(self) -> None:
+        old, config = {(pool.url, pool.address): pool for pool in self.pools}, self.config
+        self.pools = []
+        for url, weight in {target.url: target.weight for target in config.targets}.items():
+            for address in self._addresses[url]:
+                pool = old.pop((url, address), None) or Pool(url, address, self._dialling)
+                pool.dialling, pool.weight = self._dialling, weight
+                pool.checks.healthy = pool.checks.healthy or config.health is None
+                self.pools.append(pool)
+        for pool in old.values():
+            pool.close()
+        unguarded = config.health is None and config.breaker is None and config.max_requests is None
+        self.sole_pool = self.pools[0] if unguarded and len(self.pools) == 1 else None
+
+    async def _keep_resolving(self, names: list[BaseUrl]) -> None:
+        complained: set[BaseUrl] = set()
+        while True:
+            await asyncio.gather(*(self._resolve(url, complained) for url in names))
+            self._arrange_pools()
+            self.looked_up.set()
+            self._look_again.clear()
+            # A failed connect, or a name with no address yet, brings the next look-up forward.
+            soonest = min(_SOONEST_LOOKUP_SECONDS, self.config.dns_interval)
+            await asyncio.sleep(soonest)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self.config.dns_interval - soonest if self.pools else 0):
+                    await self._look_again.wait()
+
+    async def _resolve(self, url: BaseUrl, complained: set[BaseUrl]) -> None:
+        """The last addresses outlive a failure."""
+        try:
+            async with asyncio.timeout(self.config.connect_timeout):
+                self._addresses[url] = await resolve(url.host, url.port)
+            complained.discard(url)
+        except OSError as error:
+            if url not in complained:
+                complained.add(url)
+                log.error("upstream %s: %s cannot be resolved (%s)", self.name, url.host, error or "no answer in time")
+
+    async def _keep_checking(self, check: HealthCheck) -> None:
+        await self.looked_up.wait()
+        while True:
+            await asyncio.gather(asyncio.sleep(check.interval), *(self._check(pool, check) for pool in self.pools))
+
+    async def _check(self, pool: Pool, check: HealthCheck) -> None:
+        complaint, was_healthy = await complaint_about(pool, check), pool.checks.healthy
+        pool.checks.record(complaint is None, check.rise, check.fall)
+        if pool.checks.healthy and not was_healthy:
+            pool.fuse.succeeded()
+            log.warning("upstream %s: %s passes its health check again", self.name, pool.name)
+        elif was_healthy and not pool.checks.healthy:
+            cause = (complaint or "").removeprefix(f"{pool.name}: ")
+            log.error("upstream %s: %s fails its health check (%s)", self.name, pool.name, cause)

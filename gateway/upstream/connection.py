@@ -73,8 +73,11 @@ class Connection(asyncio.Protocol):
 
     def exchange(self, request: Request, head: bytes, timeouts: Timeouts) -> asyncio.Future[Response]:
         """Sends the request. A caller that stops waiting for the answer must call `abandon`."""
-        self._request, self._timeouts = request, timeouts
-        self._answer = answer = self._loop.create_future()
+        answer: asyncio.Future[Response] = self._loop.create_future()
+        if self._closed:  # since the moment that it connected
+            answer.set_exception(UnansweredError("the connection closed before the request"))
+            return answer
+        self._request, self._timeouts, self._answer = request, timeouts, answer
         self._reader.expect(request.method == "HEAD")
         body = request.body
         if body is None or isinstance(body, bytes):
@@ -116,6 +119,8 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        if self._closed:
+            self._transport.abort()
 
     def data_received(self, data: bytes) -> None:
         request, reader = self._request, self._reader
@@ -289,4 +294,5 @@ class Connection(asyncio.Protocol):
         if not self._closed:
             self._closed = True
             self._gone(self)
-            self._transport.abort()
+            if hasattr(self, "_transport"):  # a connect may have been given up
+                self._transport.abort()

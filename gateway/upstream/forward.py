@@ -1,41 +1,108 @@
-"""The end of a route's chain: sends the request to a backend, again if that is safe."""
+"""The end of a route's chain: sends the request to a backend, and to another target if that is safe."""
 
 from asyncio import CancelledError
+from collections.abc import Callable
 from time import monotonic
 
 from gateway.config.schema.routes import Route
+from gateway.http.errors import GatewayError
 from gateway.http.fields import serialize
 from gateway.http.message import IDEMPOTENT_METHODS, Request, Response
-from gateway.upstream.backend import Backend
-from gateway.upstream.connection import Connection, Timeouts, UnansweredError
+from gateway.upstream.backend import RETRY_RESERVE, Backend
+from gateway.upstream.connection import BrokenUpstreamError, Timeouts, UnansweredError
 from gateway.upstream.pool import ConnectError, Pool
 
 
+def prepare_head(request: Request, url_path: str, host: str) -> bytes:
+    headers, body = request.headers, request.body
+    headers["Host"] = host
+    if body is not None:
+        length = len(body) if isinstance(body, bytes) else body.length
+        if length is None:
+            headers["Transfer-Encoding"] = "chunked"
+        else:
+            headers["Content-Length"] = str(length)
+    if request.websocket:
+        headers.update(Connection="Upgrade", Upgrade="websocket")
+    path = url_path + request.upstream_path or "/"
+    return serialize(f"{request.method} {path}{request.upstream_query} HTTP/1.1", headers)
+
+
 class Forwarder:
-    def __init__(self, backend: Backend, route: Route) -> None:
+    def __init__(self, backend: Backend, route: Route, hash_key: Callable[[Request], str] | None) -> None:
         self._backend = backend
         self._timeouts = Timeouts(route.timeout, route.stall_timeout, route.stream_timeout)
         self._preserve_host = route.preserve_host
         self._fixed_host = route.fixed_host
+        self._hash_key = hash_key
 
     async def forward(self, request: Request) -> Response:
+        backend, started = self._backend, monotonic()
+        pool = backend.sole_pool
+        try:
+            if pool is None:
+                return await self._balanced(request)
+            return await self._attempt(request, pool)
+        finally:
+            seconds = monotonic() - started
+            request.upstream_seconds = seconds + (request.upstream_seconds or 0)
+            backend.durations.observe(seconds)
+
+    async def _balanced(self, request: Request) -> Response:
         backend = self._backend
-        started = monotonic()
-        pool = backend.next_pool()
+        if not backend.pools:
+            await backend.looked_up.wait()
+        key = "" if self._hash_key is None else self._hash_key(request)
+        backend.admit()
+        config = backend.config
+        backend.retry_tokens = min(RETRY_RESERVE, backend.retry_tokens + config.retry_budget)
+        tried: list[Pool] = []
+        pool, retries = backend.choose(tried, key), config.retries
+        while True:
+            assert pool is not None
+            tried.append(pool)
+            try:
+                outcome: Response | GatewayError = await self._attempt(request, pool)
+            except GatewayError as error:
+                if error.status < 500:
+                    raise  # the client's own doing
+                outcome = error
+            if isinstance(outcome, Response) and outcome.status not in config.failure_statuses:
+                backend.breaker.succeeded()
+                return outcome
+
+            failed_pool, pool = pool, None
+            if isinstance(outcome, ConnectError):
+                # This put no load on anyone, so it is free. With no retries, only the same name is tried.
+                spared = [] if config.retries else [each for each in backend.pools if each.url != failed_pool.url]
+                pool = backend.choose([*tried, *spared], key)
+            elif retries and _can_repeat(request) and backend.retry_tokens >= 1 and not _timed_out(outcome):
+                pool = backend.choose(tried, key)
+                retries -= 1
+                backend.retry_tokens -= pool is not None
+            if pool is None:
+                backend.request_failed()
+                if isinstance(outcome, GatewayError):
+                    raise outcome
+                return outcome
+            backend.retries[(backend.name,)] += 1
+            if isinstance(outcome, Response):
+                outcome.close()
+
+    async def _attempt(self, request: Request, pool: Pool) -> Response:
+        backend, url = self._backend, pool.url
+        head = prepare_head(
+            request, url.path, self._fixed_host or (self._preserve_host and request.host) or url.authority
+        )
         connection = pool.take()
         try:
             while True:
                 reused = connection is not None
-                if connection is None:
-                    pool, connection = await self._connect(pool)
-                try:
-                    head = self._head(request, pool)
-                except ValueError:
-                    connection.abort()
-                    raise
+                connection = connection or await pool.connect()
                 answer = connection.exchange(request, head, self._timeouts)
                 try:
-                    return await answer
+                    response = await answer
+                    break
                 except CancelledError:
                     connection.abandon(answer)
                     raise
@@ -44,33 +111,22 @@ class Forwarder:
                     if not reused or not _can_repeat(request):
                         raise
                     connection = None
-        finally:
-            request.upstream_seconds = seconds = monotonic() - started
-            backend.durations.observe(seconds)
-
-    async def _connect(self, pool: Pool) -> tuple[Pool, Connection]:
-        try:
-            return pool, await pool.connect()
-        except ConnectError:
-            other = self._backend.pool_after(pool)
-            if other is None:
-                raise
-            return other, await other.connect()
-
-    def _head(self, request: Request, pool: Pool) -> bytes:
-        headers, body, url = request.headers, request.body, pool.url
-        headers["Host"] = self._fixed_host or (self._preserve_host and request.host) or url.authority
-        if body is not None:
-            length = len(body) if isinstance(body, bytes) else body.length
-            if length is None:
-                headers["Transfer-Encoding"] = "chunked"
-            else:
-                headers["Content-Length"] = str(length)
-        if request.websocket:
-            headers.update(Connection="Upgrade", Upgrade="websocket")
-        path = url.path + request.upstream_path or "/"
-        return serialize(f"{request.method} {path}{request.upstream_query} HTTP/1.1", headers)
+        except GatewayError as error:
+            if error.status >= 500:
+                kind = "connect" if isinstance(error, ConnectError) else "timeout" if error.status == 504 else "broken"
+                backend.pool_failed(pool, kind, error.cause)
+            raise
+        if response.status in backend.config.failure_statuses:
+            backend.pool_failed(pool, "status", f"status {response.status}")
+        elif pool.fuse.failures:
+            backend.pool_worked(pool)
+        return response
 
 
 def _can_repeat(request: Request) -> bool:
     return request.method in IDEMPOTENT_METHODS and (request.body is None or isinstance(request.body, bytes))
+
+
+def _timed_out(outcome: Response | GatewayError) -> bool:
+    """The client has waited its whole `timeout` already."""
+    return isinstance(outcome, GatewayError) and not isinstance(outcome, BrokenUpstreamError)

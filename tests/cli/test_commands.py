@@ -8,8 +8,11 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from jsonschema import Draft202012Validator
 
+from gateway.config.document import as_json, read_document
 from tests.harness.command import run
+from tests.harness.examples import EXAMPLES
 from tests.harness.programs import need
 from tests.harness.running import Running
 from tests.harness.wire import eventually
@@ -91,3 +94,59 @@ async def test_a_log_that_nobody_reads_does_not_stop_serving(launch, upstream, s
     serving = launch(text=ROUTES, stdout=pipe, UPSTREAM=upstream.url)
     os.close(pipe)
     assert await Running(serving.port, 0, stack).statuses(300, "/" + "a" * 1000) == [200] * 300
+
+
+async def test_one_backend_with_no_file_and_plain_words_on_a_terminal(launch, upstream, stack):
+    screen, terminal = os.openpty()
+    stack.callback(os.close, screen)
+    stack.callback(os.close, terminal)
+    serving = launch("run", "--upstream", upstream.url, "--listen", "127.0.0.1:0", stdout=terminal, NO_COLOR="1")
+    assert (await Running(serving.port, 0, stack).get("/a?b")).body == b"ok"
+    assert re.match(rb"\d\d:\d\d:\d\d 200 GET /a  [\d.]+ ms  127.0.0.1  /", os.read(screen, 1000))
+
+
+def test_explain(upstream):
+    file, url = ROOT / "config/github.yaml", "https://api.test/api/v3/search/code?q=a&per_page=500"
+    result = run(
+        "explain",
+        file,
+        "get",
+        url,
+        "-H",
+        "Authorization: token example-user-token",
+        "-H",
+        "Cookie: s",
+        UPSTREAM=upstream.url,
+    )
+    assert (result.returncode, upstream.opened) == (0, 0)
+    for text in (
+        "route:    search (/api/v3/search/...)",
+        "  4. auth: token, client, anonymous\n  5. limits: search, parallel\n",
+        f"upstream: {upstream.url}\n\nGET /search/code?q=a&per_page=100 HTTP/1.1\n",
+        "\nCookie: (hidden)\n",
+        "\nX-Consumer-Id: octocat",
+    ):
+        assert text in result.stdout
+    assert "refused:  401 Unauthorized" in run("explain", file, "GET", "/api/v3/user").stdout
+    result = run("explain", file, "GET", "/elsewhere")
+    assert (result.returncode, result.stdout) == (1, "refused:  404 Not Found: No route matches this request.\n")
+
+
+def test_the_schema_takes_every_example_and_catches_slips():
+    validator = Draft202012Validator(schema := json.loads(run("schema").stdout))
+    Draft202012Validator.check_schema(schema)
+    errors = {
+        name: list(validator.iter_errors(as_json(read_document(text.encode(), None).root)))
+        for name, text in EXAMPLES.items()
+    }
+    assert {name: found[0].message for name, found in errors.items() if found} == {}
+    for slip in ({"pth": "/"}, {"exact": "maybe"}, {"cors": {"origin": "*"}}):
+        assert not validator.is_valid({"routes": [slip]})
+
+
+@pytest.mark.parametrize(
+    "arguments", [["run"], ["run", "a", "--upstream", "b"], ["run", "--upstream", "nope"], ["nope"]]
+)
+def test_a_wrong_command_line_is_exit_2_with_no_traceback(arguments):
+    result = run(*arguments)
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False)

@@ -17,7 +17,7 @@ class ScriptedUpstream:
         self._tasks = set()
 
     async def start(self, tls=None, port=0, host="127.0.0.1"):
-        self._server = await asyncio.start_server(self._accept, host, port, ssl=tls, limit=2**20, backlog=1024)
+        self._server = await asyncio.start_server(self.accept, host, port, ssl=tls, limit=2**20, backlog=1024)
         self.port = self._server.sockets[0].getsockname()[1]
         self.url = f"{'https' if tls else 'http'}://{host}:{self.port}"
         return self
@@ -26,7 +26,7 @@ class ScriptedUpstream:
     def last(self):
         return self.requests[-1]
 
-    def _accept(self, reader, writer):
+    def accept(self, reader, writer):
         self.opened += 1
         task = asyncio.create_task(self._serve(Wire(reader, writer)))
         self._tasks.add(task)

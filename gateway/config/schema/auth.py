@@ -51,6 +51,15 @@ class BasicAuth(Section):
     """A consumer's name, with one of its keys as the password."""
 
 
+class CertificateAuth(Section):
+    type: Literal["client_certificate"]
+    """A client certificate from `tls.client_ca`."""
+    name_from: Literal["common_name", "dns", "uri", "email"] = "common_name"
+    """The part of the certificate that names the consumer."""
+    listed_only: bool = False
+    """Admit only names that are under `consumers`."""
+
+
 class HmacAuth(Section):
     type: Literal["hmac"]
     """`Authorization: HMAC id:signature`, with a consumer's `hmac` secret."""
@@ -170,7 +179,8 @@ class ForwardAuth(Outside):
 
 
 AuthMethod = Annotated[
-    ApiKeyAuth | BasicAuth | HmacAuth | JwtAuth | IntrospectionAuth | ForwardAuth, Field(discriminator="type")
+    ApiKeyAuth | BasicAuth | CertificateAuth | HmacAuth | JwtAuth | IntrospectionAuth | ForwardAuth,
+    Field(discriminator="type"),
 ]
 
 

@@ -90,6 +90,7 @@ def _spec(value: Any, info: ValidationInfo) -> Spec:
         raise ValueError("write the path of an OpenAPI file")
     if value not in info.context.specs:
         info.context.specs[value] = load_spec(info.context.folder / value)
+    info.context.files.add(info.context.folder / value)
     spec: Spec = info.context.specs[value]
     return spec
 

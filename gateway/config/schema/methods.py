@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BeforeValidator
 
 from gateway.config.mistakes import suggest
+from gateway.config.schema.values import AlsoWritten
 
 T = TypeVar("T")
 ANY_METHOD = "*"
@@ -42,4 +43,5 @@ PerMethod = Annotated[
     dict[Annotated[str, AfterValidator(lambda text: text if text == ANY_METHOD else _method(text))], T],
     BeforeValidator(_for_any_method),
     AfterValidator(_head_follows_get),
+    AlsoWritten(lambda schema: schema["additionalProperties"]),
 ]

@@ -1,6 +1,7 @@
 """The top level of the file."""
 
-from typing import Annotated
+from importlib.util import find_spec
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
@@ -11,10 +12,15 @@ from gateway.config.schema.consumers import Consumer, ConsumerName
 from gateway.config.schema.limits import Limit
 from gateway.config.schema.redis import Redis
 from gateway.config.schema.routes import ANONYMOUS, Route, RouteKeys
+from gateway.config.schema.tls import ServerTls
 from gateway.config.schema.upstreams import Upstream
 from gateway.config.schema.values import (
     Address,
+    BaseUrl,
     Count,
+    Duration,
+    FieldName,
+    FieldValue,
     Many,
     Name,
     Network,
@@ -23,7 +29,9 @@ from gateway.config.schema.values import (
     Switch,
     Timeout,
     Url,
+    from_text,
     matching,
+    parse_base_url,
     written,
 )
 
@@ -36,7 +44,7 @@ def _not_reserved(name: str) -> str:
 
 class Admin(Section):
     listen: Address = written("127.0.0.1:9901")
-    """Where `/healthz`, `/readyz` and `/metrics` are served. Keep it off the public network."""
+    """Where health, metrics and the status page are served. Keep it off the public network."""
     token: Annotated[str, matching(r"[!-~]+", "a token is ASCII with no spaces, and not empty")] | None = Field(
         default=None, repr=False
     )
@@ -57,22 +65,58 @@ class Bounds(Section):
     idle_timeout: Timeout = written("75s")
     """How long an idle client connection is kept. Set it above your load balancer's."""
     connections: Count = 16384
-    """The most client connections; further ones get 503."""
+    """The most client connections to each worker; further ones get 503."""
+    requests: Count = 16384
+    """The most requests in flight in each worker; 503 beyond it."""
     callers: Count = 100_000
     """The most buckets that the process keeps apart, and the most tokens that it remembers as verified."""
+    drain_delay: Duration = written("0s")
+    """How long after SIGTERM to go on accepting while not ready, so that a load balancer can notice."""
     drain_timeout: Timeout = written("25s")
     """How long requests in flight may take to finish after SIGTERM."""
+
+
+def _workers(text: str) -> int | str | None:
+    return text if text == "auto" else int(text) if text.isdecimal() and len(text) < 4 and int(text) else None
+
+
+def _traces_url(text: str) -> str:
+    url = parse_base_url(text)
+    if url is None:
+        raise ValueError("write the collector's OTLP/HTTP address, such as http://127.0.0.1:4318")
+    if not all(map(find_spec, ("opentelemetry", "opentelemetry.exporter", "opentelemetry.sdk"))):
+        raise ValueError("OpenTelemetry is not installed; install this package with its `tracing` extra")
+    return text if url.path else f"{url.origin}/v1/traces"
+
+
+class Tracing(Section):
+    endpoint: Annotated[str, AfterValidator(_traces_url)]
+    """An OTLP/HTTP collector."""
+    sample: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """The share of new traces to record. A request that is in a trace already follows its parent."""
+    service_name: str = "gateway"
+    """The name on the spans."""
+    headers: dict[FieldName, FieldValue] = Field(default={}, repr=False)
+    """Fields for the collector, such as its key."""
 
 
 class Config(Section):
     listen: Address = written("127.0.0.1:8080")
     """Where clients connect. Use `0.0.0.0:8080` for every interface."""
+    tls: ServerTls | None = None
+    """Serve HTTPS there instead of HTTP."""
+    workers: Annotated[int | Literal["auto"], from_text(_workers, "write a number from 1 to 999, or auto")] = written(
+        "1"
+    )
+    """Processes that serve. `auto` is one for each core, within a container's CPU quota."""
     public_url: Url | None = None
     """The gateway's address as clients know it. The default comes from each request."""
     admin: Admin | None = None
     """The admin listener. Without this key there is none."""
     access_log: bool = True
-    """One JSON line a request on standard output."""
+    """One line a request on standard output: JSON, or plain words on a terminal."""
+    tracing: Tracing | None = None
+    """Send OpenTelemetry spans."""
     trusted_proxies: Many[Network] = ()
     """Networks whose `X-Forwarded-*`, `Forwarded` and `X-Real-IP` fields are believed."""
     bounds: Bounds = written({})
@@ -95,6 +139,13 @@ class Config(Section):
     """Any route key, for every route. A route's own key replaces it whole."""
     routes: Annotated[Many[Route], Field(min_length=1)]
     """What is served. The most specific route wins, whatever the order."""
+
+    def upstream(self, reference: str | BaseUrl) -> Upstream:
+        return (
+            self.upstreams[reference]
+            if isinstance(reference, str)
+            else Upstream.model_validate({"targets": str(reference)})
+        )
 
     @field_validator("admin")
     @classmethod

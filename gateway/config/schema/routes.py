@@ -172,7 +172,10 @@ class RouteKeys(Section):
     """Turn upstream addresses in `Location`, `Content-Location` and `Link` into public ones; `body` does JSON too."""
     max_edit: Size = written("8MiB")
     """The largest answer that is read whole for `rewrite_urls: body`, `pagination.link` or `jsonp`."""
-    require_https: Annotated[Literal["404", "403", "redirect"] | None, BeforeValidator(_https_answer)] = written(False)
+    require_https: Annotated[
+        Literal["404", "403", "redirect"] | None,
+        BeforeValidator(_https_answer, json_schema_input_type=bool | Literal[403, 404, "redirect"]),
+    ] = written(False)
     """What plain HTTP gets. `true` is `404`."""
     pagination: Switch[Pagination] = None
     """Bound the page size, and build `Link`."""
@@ -193,6 +196,11 @@ class Route(RouteKeys):
     @property
     def label(self) -> str:
         return self.name or f"{self.host or ''}{self.path}"
+
+    @property
+    def matches(self) -> str:
+        place = f"{self.host or ''}{self.path}" if self.exact else f"{self.host or ''}{self.path.rstrip('/')}/..."
+        return f"{','.join(self.methods)} {place}" if self.methods else place
 
     @property
     def upstreams(self) -> dict[str, str | BaseUrl | None]:

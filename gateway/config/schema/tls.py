@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, model_validator
 
 from gateway.config.mistakes import KeyMistakeError
-from gateway.config.schema.values import File, Section
+from gateway.config.schema.values import File, Many, Section
 
 
 def _holds_certificates(path: Path) -> Path:
@@ -50,3 +50,22 @@ class ClientTls(Section):
         if self.cert is not None:
             load_certificate(context, self.cert, self.key)
         return context
+
+
+class Certificate(Section):
+    cert: File
+    """A PEM certificate, followed by its chain."""
+    key: File | None = None
+    """Its key, if that is not in the same file."""
+
+    @model_validator(mode="after")
+    def _loads(self) -> Self:
+        load_certificate(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), self.cert, self.key)
+        return self
+
+
+class ServerTls(Certificate):
+    more: Many[Certificate] = ()
+    """Further certificates, each served for the names that it holds."""
+    client_ca: Authorities | None = None
+    """Ask clients for a certificate from these authorities, for `type: client_certificate`."""

@@ -1,22 +1,45 @@
 """The `upstreams` section."""
 
 import re
-from typing import Annotated, Any
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from gateway.config.schema.tls import Authorities
+from gateway.config.schema.limits import PerText
+from gateway.config.schema.tls import ClientTls
 from gateway.config.schema.values import (
-    URL_FIX,
     BaseUrl,
+    Count,
     Many,
     Section,
+    Switch,
     Timeout,
-    Url,
     check_defined,
+    from_text,
+    matching,
     parse_base_url,
+    short_for,
     written,
 )
+
+TARGET_FIX = "write a URL such as http://127.0.0.1:9000 or unix:///run/api.sock, with no user name, query or fragment"
+_LONGEST_SOCKET_PATH = 103
+
+
+@dataclass(frozen=True)
+class SocketUrl(BaseUrl):
+    """`host` is the socket's path."""
+
+    def __str__(self) -> str:
+        return f"unix://{self.host}"
+
+
+def parse_target(text: str) -> BaseUrl | None:
+    match = re.fullmatch(r"unix:(?://)?(/[^\0]+)", text)
+    if match is None:
+        return parse_base_url(text)
+    return SocketUrl("http", "localhost", match[1], 0, "") if len(match[1].encode()) <= _LONGEST_SOCKET_PATH else None
 
 
 def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
@@ -24,21 +47,71 @@ def _upstream(value: Any, info: ValidationInfo) -> str | BaseUrl:
         raise ValueError("write a URL or the name of an upstream; several targets go under `upstreams`")
     if not re.search(r"[:/]", value):
         return check_defined(value, info, "upstreams")
-    url = parse_base_url(value.strip())
+    url = parse_target(value.strip())
     if url is None:
-        raise ValueError(URL_FIX)
+        raise ValueError(TARGET_FIX)
     return url
 
 
 UpstreamReference = Annotated[str | BaseUrl, PlainValidator(_upstream, json_schema_input_type=str)]
+Status = Annotated[int, Field(ge=200, le=599)]
 
 
-class Upstream(Section):
-    targets: Annotated[Many[Url], Field(min_length=1)]
-    """The backend's URLs, used in turn. A URL's own path goes in front of the request's."""
-    ca_file: Authorities | None = None
-    """PEM certificates to trust for `https` targets, instead of the system's."""
+class Target(Section):
+    url: Annotated[BaseUrl, from_text(parse_target, TARGET_FIX)]
+    """`http://`, `https://` or `unix://`. A URL's own path goes in front of the request's."""
+    weight: Annotated[int, Field(ge=1, le=1000)] = 1
+    """Its share of requests. Each address of a name has this weight."""
+
+
+class HealthCheck(Section):
+    path: Annotated[str, matching(r"/[!\"$-~]*", "write a path that starts with /, with no spaces")] = "/"
+    """What to GET, after the target's own path."""
+    interval: Timeout = written("5s")
+    """How often."""
+    timeout: Timeout = written("2s")
+    """How long an answer may take."""
+    statuses: Many[Status] = ()
+    """The statuses that pass. The default is any below 400."""
+    fall: Count = 2
+    """Failures in a row that take a target out."""
+    rise: Count = 1
+    """Passes in a row that bring it back."""
+
+
+class Tripping(Section):
+    failures: Count = 5
+    """Failures in a row that set it off."""
+    cooldown: Timeout = written("10s")
+    """How long until one request is let through to try again."""
+
+
+class Upstream(ClientTls):
+    targets: Annotated[Many[Annotated[Target, short_for("url", Target)]], Field(min_length=1)]
+    """The backend's URLs, or mappings with a weight."""
+    balance: Literal["round_robin", "least_requests", "hash"] = "round_robin"
+    """How a target is chosen."""
+    hash_on: PerText = written("consumer")
+    """What `hash` keeps on one target, written like a limit's `per`."""
+    health: Switch[HealthCheck] = None
+    """Ask each target regularly. With no healthy target, requests get 503."""
+    passive_health: Switch[Tripping] = written({})
+    """Rest a target that keeps failing requests, as long as there is another."""
+    breaker: Switch[Tripping] = None
+    """Answer 503 at once while the upstream as a whole keeps failing."""
+    failure_statuses: Many[Status] = (502, 503, 504)
+    """The upstream's own answers that count as failures, for the two above and for retries."""
+    retries: Annotated[int, Field(ge=0, le=10)] = 1
+    """How many other targets a request that can be repeated may try."""
+    retry_budget: Annotated[float, Field(ge=0, le=1)] = 0.2
+    """Retries allowed for each request, over time, beyond a reserve of 100."""
+    max_requests: Count | None = None
+    """The most requests in flight from each worker; 503 beyond it."""
+    server_name: Annotated[str, matching(r"[\w-]{1,63}(\.[\w-]{1,63})*", "write a host name")] | None = None
+    """The name to expect in the certificate of `https` targets, if not their own."""
     connect_timeout: Timeout = written("5s")
-    """Time to resolve the name, connect and finish the TLS handshake."""
+    """Time to resolve a name, and time to connect and finish the TLS handshake."""
+    dns_interval: Timeout = written("10s")
+    """How often names are resolved again."""
     max_connection_age: Timeout = written("60s")
-    """A connection older than this is not used again, so a name that moves is followed."""
+    """A connection older than this is not used again."""

@@ -15,6 +15,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetJsonSchemaHandler,
     PlainValidator,
     ValidationInfo,
 )
@@ -43,6 +44,8 @@ class Context:
 
     folder: Path
     names: dict[str, list[str]]
+    files: set[Path]
+    """Those that the config names, for `--watch`."""
     specs: dict[str, Any]
     """The OpenAPI files read so far, since many routes may name one."""
 
@@ -69,6 +72,17 @@ def short_for(key: str, model: type[BaseModel]) -> BeforeValidator:
     return BeforeValidator(
         lambda value: value if isinstance(value, dict) else {key: value}, json_schema_input_type=str | model
     )
+
+
+@dataclass(frozen=True)
+class AlsoWritten:
+    """Tells the JSON Schema of a second form, which a validator turns into the first."""
+
+    other: Callable[[dict[str, Any]], dict[str, Any]]
+
+    def __get_pydantic_json_schema__(self, core: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        schema = handler(core)
+        return {"anyOf": [schema, self.other(schema)]}
 
 
 def matching(pattern: str, fix: str) -> AfterValidator:
@@ -196,6 +210,7 @@ def _readable_file(path: Path, info: ValidationInfo) -> Path:
         path.open("rb").close()
     except OSError as error:
         raise ValueError(f"cannot read it ({error.strerror}); paths start at this file's folder") from None
+    info.context.files.add(path)
     return path
 
 
@@ -211,8 +226,8 @@ def _switched(value: Any) -> Any:
 
 URL_FIX = "write a URL such as http://127.0.0.1:9000, with no user name, query or fragment"
 
-Many = Annotated[tuple[T, ...], BeforeValidator(_listed)]
-Switch = Annotated[T | None, BeforeValidator(_switched)]
+Many = Annotated[tuple[T, ...], BeforeValidator(_listed), AlsoWritten(lambda schema: schema["items"])]
+Switch = Annotated[T | None, BeforeValidator(_switched), AlsoWritten(lambda _: {"type": "boolean"})]
 Duration = Annotated[float, from_text(parse_seconds, "write a duration such as 250ms, 10s, 5m, 1h or 1d")]
 Timeout = Annotated[
     float,

@@ -11,7 +11,6 @@ from gateway.policies.auth.claims import Identities, as_fields
 from gateway.policies.auth.key_set import KeySet
 from gateway.policies.auth.method import BEARER, BY_AUTHORIZATION, BadCredentialError, Proof, authorization
 from gateway.policies.auth.remembered import Remembered, digest
-from gateway.policies.auth.services import Service
 
 _VERDICTS: dict[type[Exception], tuple[str, str]] = {
     jwt.ExpiredSignatureError: ("expired", "The token has expired."),
@@ -26,12 +25,16 @@ class Jwt:
     challenge = BEARER
     asks_a_service = False
 
-    def __init__(self, name: str, config: JwtAuth, service: Service, identities: Identities, capacity: int) -> None:
+    def __init__(
+        self, name: str, config: JwtAuth, key_set: KeySet | None, identities: Identities, capacity: int
+    ) -> None:
         self._name = name
         self._config = config
         self._identities = identities
         self._verified: Remembered[Proof] = Remembered(capacity)
-        self._key_set = None if config.keys else KeySet(config, service, self._verified.clear)
+        self._key_set = key_set
+        if key_set is not None:
+            key_set.clears.add(self._verified)
 
     def authenticate(self, request: Request) -> Proof | Awaitable[Proof] | None:
         token = authorization(request, "bearer")

@@ -3,17 +3,19 @@
 import asyncio
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from math import inf
 from time import monotonic
 from typing import Any
+from weakref import WeakSet
 
 import jwt
 
 from gateway.config.schema.auth import JwtAuth
 from gateway.config.schema.values import parse_base_url
 from gateway.http.errors import GatewayError
+from gateway.policies.auth.remembered import Remembered
 from gateway.policies.auth.services import Answer, Service, unavailable
 
 _MAX_AGE = re.compile(r"(?:^|[ ,])max-age=(\d{1,9})")
@@ -25,16 +27,24 @@ _LONGEST_RETRY_SECONDS = 10.0
 
 
 class KeySet:
-    def __init__(self, config: JwtAuth, service: Service, on_change: Callable[[], None]) -> None:
+    def __init__(self, config: JwtAuth, service: Service) -> None:
         self._config = config
         self._service = service
-        self._on_change = on_change
+        self.clears: WeakSet[Remembered[Any]] = WeakSet()
+        """What was verified with the old keys, and must be forgotten when they change."""
         self._published: list[Any] = []
         self._keys: list[tuple[object, str, Any]] = []
         self._current = False
         self._fetching: asyncio.Task[float] | None = None
         self._asked_for_at = -inf
-        service.spawn(self._keep_fresh())
+        self._refresher: asyncio.Task[None] | None = None
+
+    def start(self) -> None:
+        self._refresher = self._refresher or self._service.spawn(self._keep_fresh())
+
+    def stop(self) -> None:
+        if self._refresher is not None:
+            self._refresher.cancel()
 
     def find(self, kid: object, algorithm: str) -> list[Any]:
         return [key for own_id, own, key in self._keys if own == algorithm and kid in (None, own_id)][:_MOST_TRIED]
@@ -58,7 +68,7 @@ class KeySet:
     async def _keep_fresh(self) -> None:
         retry = _FIRST_RETRY_SECONDS
         while True:
-            lifetime = await self._start_fetch()
+            lifetime = await asyncio.shield(self._start_fetch())
             await asyncio.sleep(lifetime if self._current else min(retry, lifetime))
             retry = _FIRST_RETRY_SECONDS if self._current else min(2 * retry, _LONGEST_RETRY_SECONDS)
 
@@ -73,7 +83,8 @@ class KeySet:
                 if not keys:
                     raise self._service.failure(f"it publishes no key for {', '.join(config.algorithms)}")
                 self._published, self._keys = published, keys
-                self._on_change()
+                for verified in list(self.clears):
+                    verified.clear()
         except GatewayError:
             self._current = False
             return config.refresh

@@ -1,20 +1,35 @@
 """Builds the `auth` section's methods, once for all routes."""
 
-from gateway.config.schema.auth import ApiKeyAuth, AuthMethod, BasicAuth, ForwardAuth, HmacAuth, JwtAuth, Tokens
+from collections.abc import Callable
+
+from gateway.config.schema.auth import (
+    ApiKeyAuth,
+    AuthMethod,
+    BasicAuth,
+    CertificateAuth,
+    ForwardAuth,
+    HmacAuth,
+    JwtAuth,
+    Tokens,
+)
 from gateway.config.schema.root import Config
 from gateway.policies.auth.api_key import ApiKey
 from gateway.policies.auth.basic import Basic
+from gateway.policies.auth.certificate import ClientCertificate
 from gateway.policies.auth.claims import Identities
 from gateway.policies.auth.consumers import Directory
 from gateway.policies.auth.forward import Forward
 from gateway.policies.auth.hmac import Hmac
 from gateway.policies.auth.introspection import Introspection
 from gateway.policies.auth.jwt import Jwt
+from gateway.policies.auth.key_set import KeySet
 from gateway.policies.auth.method import Method
 from gateway.policies.auth.services import Service, Services
 
 
-def build_methods(config: Config, services: Services) -> dict[str, Method]:
+def build_methods(
+    config: Config, services: Services, key_set_for: Callable[[str, JwtAuth, Service], KeySet]
+) -> dict[str, Method]:
     directory = Directory(config.consumers)
     counted_claims = {limit.per.name for limit in config.limits.values() if limit.per.kind == "claim"}
     capacity = config.bounds.callers
@@ -24,11 +39,13 @@ def build_methods(config: Config, services: Services) -> dict[str, Method]:
             return ApiKey(method, directory)
         if isinstance(method, BasicAuth):
             return Basic(directory)
+        if isinstance(method, CertificateAuth):
+            return ClientCertificate(method, directory)
         if isinstance(method, HmacAuth):
             return Hmac(method, directory)
         service, identities = Service(name, method, services), Identities(directory, counted_claims, method.plan)
         if isinstance(method, JwtAuth):
-            return Jwt(name, method, service, identities, capacity)
+            return Jwt(name, method, None if method.keys else key_set_for(name, method, service), identities, capacity)
         if isinstance(method, ForwardAuth):
             return Forward(method, service, identities, capacity)
         return Introspection(method, service, identities, capacity)

@@ -1,0 +1,59 @@
+groups:
+  - name: gateway
+    rules:
+      - alert: GatewayDown
+        expr: up{job="gateway"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot be scraped."}
+      - alert: GatewayErrors
+        expr: >
+          sum by (route) (rate(gateway_requests_total{status=~"5.."}[5m]))
+          / sum by (route) (rate(gateway_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "More than 5% of the answers on {{ $labels.route }} are 5xx."}
+      - alert: GatewaySlow
+        expr: histogram_quantile(0.99, sum by (instance, le) (rate(gateway_overhead_seconds_bucket[5m]))) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} itself adds more than 100 ms at p99."}
+      - alert: GatewayBusy
+        expr: rate(process_cpu_seconds_total{job="gateway"}[5m]) / gateway_workers > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The workers of {{ $labels.instance }} are near a whole core each."}
+      - alert: GatewayRedisDown
+        expr: gateway_redis_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot reach Redis, so on_failure applies."}
+      - alert: GatewayTargetDown
+        expr: max by (upstream, target) (gateway_upstream_healthy) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.target }} is failing."}
+      - alert: GatewayBreakerOpen
+        expr: max by (upstream) (gateway_upstream_breaker_open) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The breaker of {{ $labels.upstream }} is open."}
+      - alert: GatewayAuthServiceFailing
+        expr: sum by (auth) (rate(gateway_auth_service_calls_total{result="failed"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Calls to the service of {{ $labels.auth }} are failing."}
+      - alert: GatewayReloadFailed
+        expr: gateway_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refused its new file, and still serves the old one."}
+      - alert: GatewayWorkersDying
+        expr: increase(gateway_worker_restarts_total[15m]) > 2
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} keeps replacing workers."}
+      - alert: GatewayDroppingLogs
+        expr: rate(gateway_log_lines_dropped_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The log reader of {{ $labels.instance }} is too slow."}

@@ -1,0 +1,41 @@
+"""`type: client_certificate`. The handshake has checked it against `tls.client_ca` already."""
+
+from typing import Any
+
+from gateway.config.schema.auth import CertificateAuth
+from gateway.http.message import Request
+from gateway.policies.auth.claims import Identities
+from gateway.policies.auth.consumers import REALM, Directory
+from gateway.policies.auth.method import BadCredentialError, Proof
+
+_ALTERNATIVE_NAMES = {"dns": "DNS", "uri": "URI", "email": "email"}
+
+
+class ClientCertificate:
+    challenge = 'ClientCertificate realm="api"'
+    asks_a_service = False
+
+    def __init__(self, config: CertificateAuth, directory: Directory) -> None:
+        self._config = config
+        self._directory = directory
+        self._identities = Identities(directory, (), None)
+
+    def authenticate(self, request: Request) -> Proof | None:
+        certificate = request.client.certificate
+        if not certificate:
+            return None
+        name = self._name_in(certificate)
+        consumer = self._directory.named(name or "")
+        if name is None or (consumer is None and self._config.listed_only):
+            raise BadCredentialError("unknown", "The client certificate names no consumer.")
+        serial = f"{certificate.get('issuer')} {certificate.get('serialNumber')}"
+        # The operator's own authority vouches for the name, so it is the consumer that the file knows by it.
+        scopes = {"scope": list(consumer.scopes) if consumer else []}
+        return self._identities.make(name, scopes, REALM, serial, ()), ()
+
+    def _name_in(self, certificate: dict[str, Any]) -> str | None:
+        if self._config.name_from == "common_name":
+            pairs, wanted = [pair for part in certificate.get("subject", ()) for pair in part], "commonName"
+        else:
+            pairs, wanted = list(certificate.get("subjectAltName", ())), _ALTERNATIVE_NAMES[self._config.name_from]
+        return next((str(value) for kind, value in pairs if kind == wanted), None)

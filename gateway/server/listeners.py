@@ -1,0 +1,42 @@
+"""Listening sockets, bound once and shared by every worker."""
+
+import errno
+import socket
+from contextlib import ExitStack
+
+from gateway.config.loader import Loaded
+from gateway.config.schema.values import HostPort
+
+BACKLOG = 4096
+_FIXES = {
+    errno.EADDRINUSE: "stop what is using the port, or choose another",
+    errno.EACCES: "choose a port from 1024 up",
+}
+
+
+def bind(address: HostPort, loaded: Loaded, key: str) -> list[socket.socket]:
+    """One socket for each address that the host has, all on one port."""
+    with ExitStack() as stack:
+        sockets: list[socket.socket] = []
+        try:
+            found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
+            for family, host in dict.fromkeys((family, place[0]) for family, *_, place in found):
+                port = sockets[0].getsockname()[1] if sockets else address.port
+                try:
+                    listener = socket.create_server(
+                        (host, port), family=family, backlog=BACKLOG, dualstack_ipv6=host == "::"
+                    )
+                except OSError as error:
+                    # `localhost` often has an IPv6 address on a machine that has no IPv6.
+                    if len(found) == 1 or error.errno not in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                        raise
+                else:
+                    sockets.append(stack.enter_context(listener))
+            if not sockets:
+                raise OSError(errno.EADDRNOTAVAIL, "no usable address")
+        except (OSError, ValueError) as error:
+            cause = str(getattr(error, "strerror", None) or error).partition(" (")[0].lower()
+            fix = _FIXES.get(getattr(error, "errno", 0), "use an address of this machine, or 0.0.0.0")
+            raise loaded.mistakes({key: f"cannot listen on {address} ({cause}); {fix}"}) from None
+        stack.pop_all()
+    return sockets

@@ -1,0 +1,21 @@
+"""Adds up the workers' metrics."""
+
+from collections.abc import Iterable
+
+from gateway.telemetry.metrics import FAMILIES, Snapshot
+
+
+def total(snapshots: Iterable[Snapshot]) -> Snapshot:
+    result: Snapshot = {}
+    for snapshot in snapshots:
+        for name, series in snapshot.items():
+            combine, merged = FAMILIES[name].over_workers, result.setdefault(name, {})
+            for labels, values in series.items():
+                earlier = merged.get(labels)
+                merged[labels] = values if earlier is None else list(map(combine, earlier, values))
+    return result
+
+
+def lasting(snapshot: Snapshot) -> Snapshot:
+    """What still counts once its worker is gone."""
+    return {name: series for name, series in snapshot.items() if FAMILIES[name].kind != "gauge"}

@@ -1,0 +1,36 @@
+"""An active health check."""
+
+import asyncio
+
+from multidict import CIMultiDict
+
+from gateway.config.schema.upstreams import HealthCheck
+from gateway.http.errors import GatewayError
+from gateway.http.fields import serialize
+from gateway.http.message import Nobody, Request
+from gateway.upstream.connection import Timeouts
+from gateway.upstream.pool import Pool
+
+
+async def complaint_about(pool: Pool, check: HealthCheck) -> str | None:
+    """On a new connection, since being able to make one is part of being healthy."""
+    fields = CIMultiDict({"Host": pool.url.authority, "User-Agent": "gateway-health-check", "Connection": "close"})
+    request = Request(Nobody(), "GET", check.path, "", "1.1", fields)
+    request.wants_interim = False
+    connection = None
+    try:
+        async with asyncio.timeout(check.timeout):
+            connection = await pool.connect()
+            head = serialize(f"GET {pool.url.path}{check.path} HTTP/1.1", fields)
+            connection.retire_at = 0
+            answer = connection.exchange(request, head, Timeouts(check.timeout, check.timeout, check.timeout))
+            status = (await answer).status
+    except GatewayError as error:
+        return error.cause
+    except TimeoutError:
+        return "no answer in time"
+    finally:
+        if connection is not None:
+            connection.abort()
+    passed = status in check.statuses if check.statuses else status < 400
+    return None if passed else f"status {status}"

@@ -1,0 +1,76 @@
+import asyncio
+import ssl
+
+import pytest
+import trustme
+
+from tests.harness.wire import Wire
+
+AUTHORITY = trustme.CA()
+
+
+@pytest.fixture
+def issue(tmp_path):
+    AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
+    return lambda file, *names: AUTHORITY.issue_cert(*names).private_key_and_cert_chain_pem.write_to_path(
+        tmp_path / file
+    )
+
+
+@pytest.fixture
+def connect(stack):
+    async def open_tls(gateway, name, client=None):
+        context = ssl.create_default_context()
+        AUTHORITY.configure_trust(context)
+        if client is not None:
+            client.configure_cert(context)
+        wire = Wire(*await asyncio.open_connection("127.0.0.1", gateway.port, ssl=context, server_hostname=name))
+        stack.push_async_callback(wire.close)
+        return wire
+
+    return open_tls
+
+
+def serial(wire):
+    return wire.writer.get_extra_info("peercert")["serialNumber"]
+
+
+async def test_certificates_by_name_renewed_on_reload(serve, issue, connect, upstream):
+    issue("one.pem", "one.test", "127.0.0.1")
+    issue("two.pem", "*.two.test")
+    gateway = await serve("tls: {cert: one.pem, more: [{cert: two.pem}]}", "require_https: true")
+    wires = [await connect(gateway, name) for name in ("one.test", "127.0.0.1", "A.two.test")]
+    issue("two.pem", "*.two.test")
+    await gateway.gateway.reload()
+    wires.append(await connect(gateway, "a.two.test"))
+    assert [(await wire.request("GET", "/")).status for wire in wires] == [200] * 4
+    assert (len(set(map(serial, wires))), upstream.last["X-Forwarded-Proto"]) == (3, "https")
+
+
+async def test_client_certificates(serve, issue, connect, upstream, tmp_path):
+    issue("one.pem", "one.test")
+    (clients := trustme.CA()).cert_pem.write_to_path(tmp_path / "clients.pem")
+    gateway = await serve("""
+        tls: {cert: one.pem, client_ca: clients.pem}
+        consumers: {acme: {scopes: read}, gone: {suspended: true}}
+        auth: {any: {type: client_certificate}, listed: {type: client_certificate, name_from: dns, listed_only: true}}
+        routes: [{path: /, auth: any, cache: {ttl: 1m}}, {path: /listed, auth: listed}]
+    """)
+
+    async def status(name, target="/", authority=clients):
+        client = name and authority.issue_cert(name, common_name=name)
+        try:
+            return (await (await connect(gateway, "one.test", client)).request("GET", target)).status
+        except (OSError, asyncio.IncompleteReadError):
+            return "no handshake"
+
+    assert [await status(name) for name in ("acme", "other", "gone", None)] == [200, 200, 403, 401]
+    assert [(each["X-Consumer-Id"], each["X-Consumer-Scopes"]) for each in upstream.requests] == [
+        ("acme", "read"),
+        ("other", ""),
+    ]
+    assert [await status(name, "/listed") for name in ("acme", "other")] == [200, 401]
+    assert await status("acme", authority=AUTHORITY) == "no handshake"
+    AUTHORITY.cert_pem.write_to_path(tmp_path / "clients.pem")
+    await gateway.gateway.reload()
+    assert [await status("acme", authority=each) for each in (clients, AUTHORITY)] == ["no handshake", 200]

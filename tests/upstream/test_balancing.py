@@ -1,0 +1,200 @@
+"""Several targets: who gets a request, and what happens when one fails."""
+
+import asyncio
+import ssl
+from collections import Counter
+
+import pytest
+import trustme
+
+from gateway.upstream import backend
+from tests.harness.wire import answer, eventually
+
+
+@pytest.fixture
+async def pair(upstream, new_upstream):
+    other = await new_upstream()
+    upstream.reply, other.reply = answer(body=b"a"), answer(body=b"b")
+    return upstream, other
+
+
+@pytest.fixture
+def over(serve, pair):
+    def start(keys="", targets="['${A}', '${B}']"):
+        text = f"upstreams: {{api: {{targets: {targets}, {keys}}}}}"
+        return serve(text, "upstream: api", A=pair[0].url, B=pair[1].url)
+
+    return start
+
+
+async def served_by(gateway, count, headers=()):
+    return "".join([(await gateway.get(headers=headers)).body.decode() for _ in range(count)])
+
+
+def healthy(gateway, target, wanted):
+    async def check():
+        return await gateway.metric("gateway_upstream_healthy", target=target.url) == wanted
+
+    return check
+
+
+async def test_weights(over):
+    assert await served_by(await over(targets="[{url: '${A}', weight: 2}, '${B}']"), 6) == "abaaba"
+
+
+async def test_least_requests_avoids_the_busy_target(over, pair):
+    pair[0].reply = b""
+    gateway = await over("balance: least_requests")
+    (await gateway.connect()).send(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+    await eventually(lambda: pair[0].requests)
+    assert await served_by(gateway, 4) == "bbbb"
+
+
+async def test_hash_keeps_a_caller_on_one_target_on_every_gateway(over, pair):
+    keys, targets = "balance: hash, hash_on: 'header:X-User'", "[{url: '${A}', weight: 3}, '${B}']"
+    one, two = await over(keys, targets), await over(keys, targets)
+    homes = [await served_by(one, 1, {"X-User": n}) + await served_by(two, 1, {"X-User": n}) for n in range(200)]
+    assert set(homes) == {"aa", "bb"}
+    assert 115 < homes.count("aa") < 185
+    await pair[0].stop()
+    assert await served_by(one, 2, {"X-User": homes.index("aa")}) == "bb"
+
+
+async def test_active_checks_take_a_target_out_and_bring_it_back(over, pair):
+    well = dict.fromkeys("ab", True)
+    for target, name in zip(pair, "ab", strict=True):
+        target.reply = lambda request, name=name: answer(
+            200 if well[name] or request.target == "/" else 500, body=name.encode()
+        )
+    gateway = await over("health: {path: /health, interval: 20ms}")
+    well["a"] = False
+    await eventually(healthy(gateway, pair[0], 0))
+    assert await served_by(gateway, 3) == "bbb"
+    well["b"] = False
+    await eventually(healthy(gateway, pair[1], 0))
+    refused = await gateway.get()
+    assert (refused.status, refused["Retry-After"]) == (503, "1")
+    well["a"] = True
+    await eventually(healthy(gateway, pair[0], 1))
+    assert await served_by(gateway, 3) == "aaa"
+
+
+async def test_a_target_that_keeps_failing_is_rested_but_never_the_last(over, pair):
+    pair[0].reply = answer(503, body=b"!")
+    gateway = await over("retries: 0, passive_health: {failures: 2, cooldown: 1s}")
+    assert await served_by(gateway, 10) == "!b!bbbbbbb"
+    pair[0].reply = answer(body=b"a")
+    await asyncio.sleep(1.05)
+    assert "a" in await served_by(gateway, 4)
+    pair[0].reply = pair[1].reply = answer(503, body=b"!")
+    assert await served_by(gateway, 10) == "!" * 10
+
+
+@pytest.mark.parametrize("failure", [b"broken", answer(503)], ids=["broken", "503"])
+@pytest.mark.parametrize(
+    ("method", "body", "retried"),
+    [("GET", None, True), ("PUT", b"x", True), ("POST", b"x", False), ("PUT", b"x" * 10**6, False)],
+    ids=range(4),
+)
+async def test_only_what_can_be_repeated_is_retried(over, pair, failure, method, body, retried):
+    pair[0].reply = failure
+    response = await (await over()).request(method, "/", body=body)
+    assert (response.status == 200, len(pair[1].requests)) == (retried, retried)
+
+
+async def test_a_timeout_is_not_retried(serve, pair):
+    pair[0].reply = b""
+    gateway = await serve(
+        f"upstreams: {{api: {{targets: [{pair[0].url}, {pair[1].url}]}}}}", "upstream: api, timeout: 50ms"
+    )
+    assert ((await gateway.get()).status, pair[1].requests) == (504, [])
+
+
+async def test_retries_have_a_budget(over, pair):
+    pair[0].reply = pair[1].reply = answer(503)
+    gateway = await over("retry_budget: 0.1, passive_health: false")
+    await gateway.statuses(300)
+    assert (
+        await gateway.metric("gateway_upstream_retries_total") == sum(len(each.requests) for each in pair) - 300 == 129
+    )
+
+
+async def test_the_breaker_opens_tries_once_and_closes(over, pair):
+    pair[0].reply = b"broken"
+    gateway = await over("breaker: {failures: 2, cooldown: 1s}", "'${A}'")
+    assert (await gateway.statuses(4), len(pair[0].requests)) == ([502, 502, 503, 503], 2)
+    assert await gateway.metric("gateway_upstream_breaker_open") == 1
+    pair[0].reply = b""
+    await asyncio.sleep(1.05)
+    trial = asyncio.create_task(gateway.get())
+    await eventually(lambda: len(pair[0].requests) == 3)
+    assert (await gateway.get())["Retry-After"] == "1"
+    pair[0].reply = answer()
+    pair[0].last.wire.send(answer())
+    assert [(await trial).status, *await gateway.statuses(2)] == [200] * 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["bounds: {requests: 3}\nupstreams: {api: {targets: '%s'}}", "upstreams: {api: {targets: '%s', max_requests: 3}}"],
+)
+async def test_past_the_cap_comes_a_quick_503(serve, upstream, text):
+    upstream.reply = b""
+    gateway = await serve(text % upstream.url, "upstream: api")
+    calls = [asyncio.create_task(gateway.get()) for _ in range(10)]
+    await eventually(lambda: sum(call.done() for call in calls) == 7 and len(upstream.requests) == 3)
+    upstream.reply = answer()
+    for request in upstream.requests:
+        request.wire.send(answer())
+    assert Counter((each.status, each["Retry-After"]) for each in await asyncio.gather(*calls)) == {
+        (200, None): 3,
+        (503, "1"): 7,
+    }
+    assert (await gateway.get()).status == 200
+
+
+async def test_a_name_is_resolved_again_and_all_its_addresses_are_used(serve, new_upstream, monkeypatch):
+    first = await new_upstream()
+    others = [await new_upstream(host=f"127.0.0.{n}", port=first.port) for n in (2, 3)]
+    addresses, lookups = [], []
+
+    async def resolve(host, port):
+        lookups.append(host)
+        if not addresses:
+            raise OSError("no such name")
+        return list(addresses)
+
+    async def becomes(*new):
+        addresses[:], seen = new, len(lookups)
+        await eventually(lambda: len(lookups) > seen + 1)
+
+    monkeypatch.setattr(backend, "resolve", resolve)
+    gateway = await serve(
+        f"upstreams: {{api: {{targets: 'http://api.internal:{first.port}', dns_interval: 20ms}}}}", "upstream: api"
+    )
+    assert (await gateway.get()).status == 502
+    for new in (["127.0.0.1", "127.0.0.2"], ["127.0.0.3"], []):
+        await becomes(*new)
+        assert await gateway.statuses(4) == [200] * 4
+    assert [len(each.requests) for each in (first, *others)] == [2, 2, 8]
+    assert (first.closed, first.last["Host"]) == (1, f"api.internal:{first.port}")
+
+
+async def test_unix_socket(serve, upstream, stack, tmp_path_factory):
+    path = tmp_path_factory.mktemp("s") / "api.sock"
+    stack.callback((await asyncio.start_unix_server(upstream.accept, path)).close)
+    assert await (await serve(UPSTREAM=f"unix://{path}")).statuses(2, "/x") == [200, 200]
+    assert (upstream.last.target, upstream.last["Host"], upstream.opened) == ("/x", "localhost", 1)
+
+
+@pytest.mark.parametrize(("keys", "status"), [("cert: client.pem", 200), ("", 502)])
+async def test_a_client_certificate_toward_the_upstream(serve, new_upstream, tmp_path, keys, status):
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("api.internal").configure_cert(context)
+    authority.configure_trust(context)
+    context.verify_mode = ssl.CERT_REQUIRED
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("gateway.test").private_key_and_cert_chain_pem.write_to_path(tmp_path / "client.pem")
+    secure = await new_upstream(tls=context)
+    text = f"upstreams: {{api: {{targets: '{secure.url}', ca_file: ca.pem, server_name: api.internal, {keys}}}}}"
+    assert (await (await serve(text, "upstream: api")).get()).status == status
