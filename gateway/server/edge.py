@@ -8,8 +8,7 @@ and drops header bytes. `tests/server/test_aiohttp_internals.py` checks each int
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from time import time
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from aiohttp import HttpVersion10, HttpVersion11, StreamReader, web
 from aiohttp.http import RawRequestMessage
@@ -19,15 +18,13 @@ from aiohttp.web_protocol import RequestHandler, _ErrInfo
 from multidict import CIMultiDict
 
 from gateway.config.schema.root import Bounds
-from gateway.http.addresses import canonical_address
 from gateway.http.alarm import Alarm
-from gateway.http.bodies import chunk
-from gateway.http.dates import format_date
-from gateway.http.errors import REASONS, GatewayError, try_again
-from gateway.http.fields import declared_length, serialize
-from gateway.http.message import Request, Response, Stream
+from gateway.http.errors import GatewayError, try_again
+from gateway.http.fields import declared_length
+from gateway.http.message import Request, Stream
 from gateway.http.outbox import Outbox
 from gateway.http.target import split_target
+from gateway.server.delivery import Delivery
 from gateway.server.sockets import reset, unsent_bytes
 from gateway.server.upload import TunnelFeed, Upload
 
@@ -75,6 +72,8 @@ async def _unused_handler(request: web.BaseRequest) -> web.StreamResponse:
 
 
 class ClientConnection(RequestHandler):
+    _delivery: Delivery
+
     def __init__(self, edge: Edge, loop: asyncio.AbstractEventLoop, crowded: bool) -> None:
         self._bounds = bounds = edge.bounds
         # A parse error tells which limit was passed only by its size, so the two must differ.
@@ -90,9 +89,6 @@ class ClientConnection(RequestHandler):
             read_bufsize=_READ_BUFFER,
             auto_decompress=False,
         )
-        self.address = ""
-        self.scheme = "http"
-        self.certificate: dict[str, Any] | None = None
         self._edge = edge
         self._crowded = crowded
         self._alarm = Alarm(loop, self._timed_out)
@@ -101,20 +97,34 @@ class ClientConnection(RequestHandler):
         self._newest_payload: StreamReader = EMPTY_PAYLOAD  # of the last one parsed
         self._bytes_in = 0  # no head is larger than this, so most need no measuring
         self._unparsed = self._unsent = 0
-        self._stall_timeout = _LINGER_SECONDS
-        self._between_heads = self._head_begun = self._may_inform = self._reusable = self._input_left = False
+        self._between_heads = self._head_begun = self._input_left = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        peer = transport.get_extra_info("peername")
-        self.address = (canonical_address(peer[0]) if peer else None) or "unknown"
-        self.scheme = "https" if transport.get_extra_info("sslcontext") else "http"
-        self.certificate = transport.get_extra_info("peercert")
+        self._socket = cast(asyncio.Transport, transport)
+        self._delivery = Delivery(self._socket, self, self._edge.outbox, _LINGER_SECONDS)
         super().connection_made(transport)
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self._alarm.dispose()
         self._socket = None
         super().connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._delivery.pause()
+
+    def resume_writing(self) -> None:
+        self._delivery.resume()
+
+    def may_go_on(self) -> bool:
+        return not self._edge.draining and (self._payload is EMPTY_PAYLOAD or self._payload.is_eof())
+
+    def has_more(self) -> bool:
+        return bool(self._messages)
+
+    def open_tunnel(self) -> Stream:
+        feed = TunnelFeed(StreamReader(self, _READ_BUFFER, loop=self._loop))
+        self.set_parser(cast(Any, feed))
+        return feed
 
     def eof_received(self) -> None:
         """A client that closes its sending half has left. If it does not read, `connection_lost` is far off."""
@@ -153,7 +163,6 @@ class ClientConnection(RequestHandler):
             self._alarm.set(_DRAIN_IDLE_SECONDS)
 
     async def start(self) -> None:
-        self._socket = self.transport
         messages, edge, loop = self._messages, self._edge, self._loop
         try:
             while True:
@@ -178,7 +187,7 @@ class ClientConnection(RequestHandler):
                 if self._buffer_paused and not messages:
                     self._resume_reading_if_drained()
                 await edge.serve(*self._read(message))
-                if not self._reusable:
+                if not self._delivery.reusable:
                     return
         except Exception:
             log.exception("a client connection failed")
@@ -189,27 +198,27 @@ class ClientConnection(RequestHandler):
     def _read(self, message: RawRequestMessage | _ErrInfo) -> tuple[Request, GatewayError | None]:
         """The gateway's own request, and the error to answer it with if it cannot be served."""
         if isinstance(message, _ErrInfo):
-            self._reusable, self._input_left = False, True
-            return Request(self, "-", "", "", "1.1", CIMultiDict()), self._parse_error(message.exc)
+            self._delivery.reusable, self._input_left = False, True
+            return Request(self._delivery, "-", "", "", "1.1", CIMultiDict()), self._parse_error(message.exc)
         version = "1.1" if message.version is HttpVersion11 else "1.0"
-        request = Request(self, message.method, "", "", version, message.headers)
-        self._may_inform = message.version is HttpVersion11
+        request = Request(self._delivery, message.method, "", "", version, message.headers)
+        self._delivery.may_inform = message.version is HttpVersion11
         # aiohttp's parser leaks a chunked request's last trailer into the next request, and loses the
         # bytes that follow an upgrade request. Neither connection is used again.
-        self._reusable = not (message.should_close or message.chunked or message.upgrade)
+        self._delivery.reusable = not (message.should_close or message.chunked or message.upgrade)
         try:
             authority, request.path, request.query = split_target(message.path)
             request.upstream_path, request.upstream_query = request.path, request.query
             if authority is not None:
                 request.host = authority
-            if self._payload is not EMPTY_PAYLOAD or message.upgrade or not self._may_inform:
+            if self._payload is not EMPTY_PAYLOAD or message.upgrade or not self._delivery.may_inform:
                 self._read_framing(message, request)
             if self._bytes_in > self._bounds.head and _field_bytes(message) > self._bounds.head:
                 raise _head_too_large()
             if self._crowded:
                 raise try_again("The gateway has too many connections.")
         except GatewayError as error:
-            self._reusable, self._input_left = False, True
+            self._delivery.reusable, self._input_left = False, True
             return request, error
         return request, None
 
@@ -224,7 +233,7 @@ class ClientConnection(RequestHandler):
             raise GatewayError(400, "The only transfer coding accepted is chunked, over HTTP/1.1.")
         if payload is EMPTY_PAYLOAD:
             offered = self._upgraded and len(self._messages) == 0
-            request.websocket = offered and self._may_inform and message.method == "GET"
+            request.websocket = offered and self._delivery.may_inform and message.method == "GET"
         elif payload.is_eof() and not message.chunked:
             request.body = payload.read_nowait()
         else:
@@ -270,7 +279,7 @@ class ClientConnection(RequestHandler):
             return
         self._close = True
         self._unsent = unsent_bytes(transport)
-        self._alarm.set(self._stall_timeout if transport.get_write_buffer_size() else _LINGER_SECONDS)
+        self._alarm.set(self._delivery.stall_timeout if transport.get_write_buffer_size() else _LINGER_SECONDS)
         if transport.is_closing():
             return
         if (self._input_left or self._messages or not self._payload.is_eof()) and transport.can_write_eof():
@@ -284,101 +293,11 @@ class ClientConnection(RequestHandler):
         if (transport := self._socket) is not None:
             before, self._unsent = self._unsent, unsent_bytes(transport)
             if 0 < self._unsent < before:
-                self._alarm.set(self._stall_timeout)
+                self._alarm.set(self._delivery.stall_timeout)
             elif transport.get_write_buffer_size():
                 reset(transport)
             else:
                 transport.abort()
-
-    def inform(self, response: Response) -> None:
-        if self._may_inform and self.transport is not None and not self._paused:
-            self.transport.write(serialize(_status_line(response), response.headers))
-
-    def send(self, request: Request, response: Response) -> Awaitable[None] | None:
-        headers, body, status = response.headers, response.body, response.status
-        self._may_inform = False
-        self._stall_timeout = request.route.stall_timeout
-        chunked = False
-        if status in (101, 204):
-            headers.popall("Content-Length", None)
-        if request.method == "HEAD" or status in (204, 304):
-            response.close()
-            body = b""
-        elif (length := len(body) if isinstance(body, bytes) else body.length) is not None:
-            headers["Content-Length"] = str(length)
-        elif request.version == "1.1" and status != 101:
-            headers.popall("Content-Length", None)
-            headers["Transfer-Encoding"] = "chunked"
-            chunked = True
-        else:
-            self._reusable = False
-        if "Date" not in headers:
-            headers["Date"] = format_date(int(time()))
-        if self._edge.draining or (self._payload is not EMPTY_PAYLOAD and not self._payload.is_eof()):
-            self._reusable = False
-        if status == 101:
-            headers.update(Connection="Upgrade", Upgrade="websocket")
-        elif not self._reusable:
-            headers["Connection"] = "close"
-        elif request.version == "1.0":
-            headers["Connection"] = "keep-alive"
-
-        head = serialize(_status_line(response), headers)
-        transport = self.transport
-        if transport is None or transport.is_closing():
-            raise asyncio.CancelledError
-        if not isinstance(body, bytes):
-            transport.write(head)
-            return self._send_stream(transport, request, response, body, chunked)
-        if self._reusable and not self._messages:
-            # The flush is then due before this connection's task can run again.
-            self._edge.outbox.post(transport, head + body)
-        else:
-            transport.write(head + body)
-        request.bytes_sent = len(body)
-        return self._until_drained(transport) if self._paused else None
-
-    async def _send_stream(
-        self, transport: asyncio.Transport, request: Request, response: Response, body: Stream, chunked: bool
-    ) -> None:
-        if response.tunnel is not None:
-            feed: Any = TunnelFeed(StreamReader(self, _READ_BUFFER, loop=self._loop))
-            self.set_parser(feed)
-            response.tunnel(feed)
-        try:
-            while not transport.is_closing():
-                piece = await body.read()
-                if (piece or chunked) and not transport.is_closing():
-                    transport.write(chunk(piece) if chunked else piece)
-                    request.bytes_sent += len(piece)
-                if self._paused:
-                    await self._until_drained(transport)
-                if not piece:
-                    return
-        except Exception:
-            self._reusable = False
-            if not chunked and body.length is None and response.tunnel is None:
-                reset(transport)
-            raise
-
-    async def _until_drained(self, transport: asyncio.Transport) -> None:
-        while self._paused:
-            unsent = unsent_bytes(transport)
-            try:
-                async with asyncio.timeout(self._stall_timeout):
-                    await self._drain_helper()
-            except TimeoutError:
-                self._drain_waiter = None
-                if unsent_bytes(transport) >= unsent:
-                    self._reusable = False
-                    reset(transport)
-                    raise GatewayError(408, "The client stopped reading.") from None
-            except ConnectionError:
-                raise asyncio.CancelledError from None
-
-
-def _status_line(response: Response) -> str:
-    return f"HTTP/1.1 {response.status} {response.reason or REASONS.get(response.status, '')}"
 
 
 def _field_bytes(message: RawRequestMessage) -> int:

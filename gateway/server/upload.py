@@ -41,7 +41,7 @@ class Upload:
 class TunnelFeed:
     """A parser to aiohttp, and a stream to the upstream. The upstream's side times the silence."""
 
-    length = None
+    length: int | None = None
 
     def __init__(self, buffer: StreamReader) -> None:
         self._buffer = buffer

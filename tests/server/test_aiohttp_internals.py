@@ -20,7 +20,7 @@ async def handler():
 
 async def test_private_names_exist(handler):
     names = "_messages _waiter _parser _buffer_paused _pause_reading_for_buffer _resume_reading_if_drained _upgraded"
-    names += " _close _paused _drain_helper _drain_waiter _task_handler _loop"
+    names += " _close _task_handler _loop"
     assert [name for name in names.split() if not hasattr(handler, name)] == []
     assert web.Server(None)._connections == {}
 
