@@ -2,8 +2,8 @@
 listen: 127.0.0.1:@port
 admin: {listen: "127.0.0.1:@admin"}
 access_log: false
-# With `deny`, a Redis that falls behind fails the run instead of making it look fast.
-redis: {url: "redis://127.0.0.1:@redis", on_failure: deny}
+# A stall of the whole machine must not send decisions to the local fallback. If any go there, the run fails.
+redis: {url: "redis://127.0.0.1:@redis", timeout: 5s}
 auth:
   users: {type: jwt, algorithms: HS256, secret: "@secret"}
 limits:

@@ -71,20 +71,33 @@ class Application:
                     chain, fault = self.route(request)
                 else:
                     self._ingress.admit(request)
-                response = await chain.answer(request) if fault is None else _refusal(request, chain, fault)
+                if fault is not None:
+                    raise fault
+                for check in chain.checks:
+                    if (outcome := check(request)) is not None:
+                        response = outcome if isinstance(outcome, Response) else await outcome
+                        if response is not None:
+                            break
+                else:
+                    response = await chain.handler(request)
             except Exception as error:
-                response = _refusal(request, chain, error)
+                # Its traceback holds this frame, which must not hold it in turn.
+                response, fault = _refusal(request, chain, error), None
             try:
                 for edit in chain.edits:
                     if (pending := edit(request, response)) is not None:
                         await pending
-                sending = request.client.send(request, _stamped(request, response))
+                for name in chain.own_fields.find(response.headers):
+                    response.headers.popall(name, None)
+                request.answer_lines.append(f"X-Request-Id: {request.id}")
+                sending = request.client.send(request, response)
             except Exception as error:
                 response.close()
                 response = _refusal(request, chain, error)
                 if isinstance(error, UnsafeFieldError):
-                    request.answer_fields.clear()
-                sending = request.client.send(request, _stamped(request, response))
+                    request.answer_lines.clear()
+                request.answer_lines.append(f"X-Request-Id: {request.id}")
+                sending = request.client.send(request, response)
             request.status = response.status
             self._overhead.observe(monotonic() - request.started - (request.upstream_seconds or 0))
             if sending is not None:
@@ -138,13 +151,6 @@ class Application:
         chain.durations.observe(seconds)
         if self._access_log is not None:
             self._access_log.record(request, seconds)
-
-
-def _stamped(request: Request, response: Response) -> Response:
-    if request.answer_fields:
-        response.headers.update(request.answer_fields)
-    response.headers["X-Request-Id"] = request.id
-    return response
 
 
 def _refusal(request: Request, chain: Chain, error: Exception) -> Response:

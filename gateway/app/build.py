@@ -149,7 +149,8 @@ class ChainBuilder:
             dialling = Dialling(config, config.context() if secure else None, self._config.bounds.head)
             self.backends[name] = self._resources.backends.get(name) or Backend(name, dialling, self._metrics), dialling
         hash_key = caller_of(config.hash_on, 64) if config.balance == "hash" else None
-        return Forwarder(self.backends[name][0], route, hash_key).forward
+        rewrite = None if route.rewrite_urls == "none" else self._public_urls(route).rewrite_fields
+        return Forwarder(self.backends[name][0], route, hash_key, rewrite).forward
 
     def _meter(self, name: str, cost: Mapping[str, int] | None) -> Meter:
         lease = self._config.redis.lease if self._config.redis else 0
@@ -176,10 +177,12 @@ class ChainBuilder:
             if upstream is not None
         }
         handler: Handler = forwarders[""] if versions is None else versions.dispatcher(forwarders)
-        if route.rewrite_urls != "none":
+        if route.rewrite_urls == "body":
             handler = self._public_urls(route).around(handler)
         if route.pagination is not None and route.pagination.link is not None:
-            handler = PageLinks(handler, route, route.pagination, self._config.bounds.json_depth).handle
+            # With `body`, the links that it finds have been made public already.
+            mapper = self._public_urls(route).mapper if route.rewrite_urls == "headers" else lambda request: str
+            handler = PageLinks(handler, route, mapper, self._config.bounds.json_depth).handle
         caches, max_entry = self._resources.caches, self._config.cache.max_entry
         if route.etag:
             handler = EtagMaker(handler, max_entry, answers_conditions=route.cache is None).handle

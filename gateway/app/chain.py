@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from gateway.config.schema.routes import Route, RouteKeys
 from gateway.http.error_formats import ErrorFormat
+from gateway.http.fields import NameFilter
 from gateway.http.message import Request, Response
 from gateway.http.policy import Handler, Policy
 from gateway.telemetry.metrics import Metrics
@@ -33,22 +34,15 @@ class Chain:
         self.hidden = keys.hide
         self.answers_preflights = keys.cors is not None
         self.durations = metrics.histogram("gateway_request_duration_seconds", label)
-        self._checks = [policy.on_request for policy in policies if _overrides(policy, "on_request")]
+        self.checks = [policy.on_request for policy in policies if _overrides(policy, "on_request")]
         # The first policy in has the last word on the way out.
         self.edits = [policy.on_response for policy in reversed(policies) if _overrides(policy, "on_response")]
         self.finishers = [policy.on_finish for policy in policies if _overrides(policy, "on_finish")]
         self.policies = policies
-        self._handler = handler
+        self.handler = handler
+        own_fields = ["X-Request-Id", *(name for policy in policies for name in policy.own_fields)]
+        self.own_fields = NameFilter(f"(?:{'|'.join(own_fields)})$")
 
     def edit_interim(self, request: Request, response: Response) -> None:
         for policy in reversed(self.policies):
             policy.on_interim(request, response)
-
-    async def answer(self, request: Request) -> Response:
-        for check in self._checks:
-            outcome = check(request)
-            if outcome is not None:
-                response = outcome if isinstance(outcome, Response) else await outcome
-                if response is not None:
-                    return response
-        return await self._handler(request)

@@ -12,7 +12,7 @@ from gateway.http.policy import Handler
 
 
 def url_of(request: Request) -> str:
-    return f"{request.host.lower()}{request.path}{request.query}"
+    return f"{request.host.lower()}{request.path}{request.cached_query}"
 
 
 def also_changed(request: Request, fields: ReadOnlyFields) -> Iterator[str]:

@@ -3,7 +3,6 @@
 import inspect
 import re
 from collections.abc import Sequence
-from urllib.parse import urlsplit
 
 from multidict import CIMultiDict
 
@@ -35,7 +34,7 @@ def _request(config: Config, method: str, url: str, fields: Sequence[tuple[str, 
     authority, path, query = split_target(url.partition("#")[0])
     headers = CIMultiDict(fields)
     headers.setdefault("Host", authority or str(config.listen))
-    client = Nobody("127.0.0.1", urlsplit(url).scheme or ("https" if config.tls else "http"))
+    client = Nobody("127.0.0.1", url.partition(":")[0].lower() if authority else "https" if config.tls else "http")
     return Request(client, method.upper(), path, query, "1.1", headers)
 
 

@@ -38,12 +38,12 @@ class _Importer:
         self.notes: dict[str, None] = {}
         self.auth: dict[str, dict[str, Any]] = {}
 
-    def routes(self, base: str) -> list[dict[str, Any]]:
+    def routes(self) -> list[dict[str, Any]]:
         paths: dict[str, str] = {}
         terms: dict[tuple[str, str], tuple[tuple[str, ...], tuple[str, ...]]] = {}
-        for template, method, _, operation in self._spec.operations():
+        for template, method, item, operation in self._spec.operations():
             if method in METHODS:
-                path = _route_path(base + template)
+                path = _route_path(next(iter(self._spec.base_paths(operation, item)), "") + template)
                 path = paths.setdefault(re.sub(r"\{[^}]*\}", "{}", path), path)
                 own, earlier = self._security(operation), terms.get((path, method))
                 if earlier not in (None, own):
@@ -112,13 +112,13 @@ class _Importer:
 
 def starting_file(path: Path, upstream: BaseUrl) -> str:
     try:
-        spec = load_spec(path)
+        spec = load_spec(path, to_check_against=False)
     except ValueError as error:
         raise ConfigError(str(path), [Mistake(1, str(error))]) from None
-    base = next(iter(spec.base_paths), "")
+    base = next(iter(spec.base_paths()), "")
     importer = _Importer(spec)
     # Clients keep calling the spec's own paths, so the upstream's URL must not add that base a second time.
-    routes = importer.routes(base)
+    routes = importer.routes()
     defaults = {"upstream": upstream.origin + upstream.path.removesuffix(base), "exact": True}
     sections = {**({"auth": importer.auth} if importer.auth else {}), "defaults": defaults, "routes": routes}
     notes = [*importer.notes, "To check requests against the spec, add to `defaults`: validate: {openapi: FILE}"]

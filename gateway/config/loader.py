@@ -92,7 +92,7 @@ def _load(source: Source) -> Loaded:
     except ValidationError as failure:
         mistakes += filter(None, (describe(error, document) for error in failure.errors()))
         mistakes += disagreements(_sound_parts(root, context), document)
-        raise ConfigError(file, _once_each(mistakes)) from None
+        raise ConfigError(file, _once_each(mistakes), context.files) from None
     mistakes += disagreements(Parts.of(config), document)
     if mistakes:
         raise ConfigError(file, mistakes)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from pathlib import Path
 
 _MOST_LISTED = 8
 
@@ -14,7 +15,9 @@ class Mistake:
 
 
 class ConfigError(Exception):
-    def __init__(self, file: str, mistakes: Iterable[Mistake]) -> None:
+    def __init__(self, file: str, mistakes: Iterable[Mistake], files: Iterable[Path] = ()) -> None:
+        self.files = frozenset(files)
+        """Those that the config names, since mending one of them may mend it."""
         self.mistakes = sorted(set(mistakes))
         super().__init__("\n".join(f"{file}:{mistake.line}: {mistake.text}" for mistake in self.mistakes))
 

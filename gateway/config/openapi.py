@@ -52,6 +52,7 @@ class Node:
 class Spec:
     uri: str
     documents: dict[str, Any] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
 
     @property
     def root(self) -> Node:
@@ -61,10 +62,10 @@ class Spec:
     def is_3_0(self) -> bool:
         return str(self.root["openapi"].value).startswith("3.0")
 
-    @property
-    def base_paths(self) -> list[str]:
+    def base_paths(self, *owners: Node) -> list[str]:
+        """The paths of the servers of the first of `owners` that has any, or else of the file's own."""
         paths = []
-        for server in self.root["servers"]:
+        for server in next((each["servers"] for each in owners if each["servers"].value), self.root["servers"]):
             url = str(server["url"].value)
             for name, variable in server["variables"].items():
                 url = url.replace(f"{{{name}}}", str(variable["default"].value))
@@ -88,15 +89,17 @@ class Spec:
             home, value = f"{file}#{pointer}", self._document(file, reference)
             try:
                 if pointer and not pointer.startswith("/"):
-                    raise KeyError(pointer)
+                    raise ValueError(pointer)
                 for part in unquote(pointer).split("/")[1:]:
                     value = value[int(part) if isinstance(value, list) else part.replace("~1", "/").replace("~0", "~")]
             except (LookupError, ValueError, TypeError):
-                raise ValueError(f"the reference {reference} leads nowhere") from None
+                raise ValueError(
+                    f"the reference {reference} leads nowhere; it must be a JSON pointer to something"
+                ) from None
         raise ValueError(f"the reference {reference} leads back to itself")
 
     def read(self, uri: str) -> None:
-        path = Path(unquote(urlsplit(uri).path))
+        self.files.append(path := Path(unquote(urlsplit(uri).path)))
         self.documents[uri] = document = _parse(path)
         self._follow_all(uri, document, in_names=False)
 
@@ -160,13 +163,14 @@ def _check_shapes(spec: Spec) -> None:
             raise ValueError(f"{where} is not valid at {error.json_path}: {error.message[:200]}") from None
 
 
-def load_spec(path: Path) -> Spec:
+def load_spec(path: Path, to_check_against: bool = True) -> Spec:
     """Raises ValueError with the cause."""
-    spec = Spec(path.resolve().as_uri())
+    spec = Spec(path.absolute().as_uri())
     spec.read(spec.uri)
     if not re.match(r"3\.[01](\.|$)", str(spec.root["openapi"].value)):
         raise ValueError("not an OpenAPI 3.0 or 3.1 file; convert it if it is Swagger 2")
     if next(spec.operations(), None) is None:
         raise ValueError("it describes no operation under `paths`")
-    _check_shapes(spec)
+    if to_check_against:
+        _check_shapes(spec)
     return spec

@@ -5,6 +5,7 @@ Every head that the gateway writes goes through `serialize`, which refuses CR, L
 """
 
 import re
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from multidict import CIMultiDict, CIMultiDictProxy
@@ -65,8 +66,8 @@ def to_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
 
-def serialize(start_line: str, fields: Fields) -> bytes:
-    lines = [start_line, *map(": ".join, fields.items()), "\r\n"]
+def serialize(start_line: str, fields: Fields, more_lines: Sequence[str] = ()) -> bytes:
+    lines = [start_line, *map(": ".join, fields.items()), *more_lines, "\r\n"]
     head = "\r\n".join(lines).encode("utf-8", "surrogateescape")
     if len(head) - len(head.translate(None, b"\r\n\0")) != 2 * len(lines):
         raise UnsafeFieldError("a header field holds CR, LF or NUL")

@@ -1,6 +1,7 @@
 """JSON that comes from outside: bounded in depth, and strict where parsers disagree."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from itertools import accumulate
@@ -37,6 +38,10 @@ def _refuse_constant(name: str) -> NoReturn:
     raise BadJsonError("has NaN or Infinity, which JSON does not")
 
 
+def _finite(text: str) -> float:
+    return number if math.isfinite(number := float(text)) else _refuse_constant(text)
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) != len(pairs):
@@ -52,7 +57,12 @@ def parse_json(data: bytes, max_depth: int, unique_keys: bool = False) -> Any:
             raise BadJsonError(f"is nested more than {max_depth} deep")
     try:
         hook = _unique if unique_keys else None
-        return json.loads(data.decode("utf-8-sig"), parse_constant=_refuse_constant, object_pairs_hook=hook)
+        return json.loads(
+            data.decode("utf-8-sig"),
+            parse_constant=_refuse_constant,
+            object_pairs_hook=hook,
+            parse_float=_finite if unique_keys else None,
+        )
     except BadJsonError:
         raise
     except json.JSONDecodeError as error:

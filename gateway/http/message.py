@@ -100,11 +100,12 @@ class Request:
 
     __slots__ = (
         "address",
-        "answer_fields",
+        "answer_lines",
         "body",
         "bytes_sent",
         "cache_result",
         "cache_status",
+        "cached_query",
         "client",
         "credential_fields",
         "failure",
@@ -144,7 +145,7 @@ class Request:
         self.client = client
         self.method = method
         self.path = self.upstream_path = path
-        self.query = self.upstream_query = query  # with its "?", so that a bare one survives
+        self.query = self.upstream_query = self.cached_query = query  # with its "?", so that a bare one survives
         self.version = version
         self.received = received
         self.headers: Fields = received.copy()
@@ -165,7 +166,7 @@ class Request:
         self.identity: Identity | None = None
         self.credential_fields: tuple[str, ...] = ()  # in lower case: where `identity` came from
 
-        self.answer_fields: dict[str, str] = {}  # set last on whatever answers, and never stored
+        self.answer_lines: list[str] = []  # each "Name: value"; added last to whatever answers, and never stored
         self.notes: dict[object, Any] = {}  # what a policy keeps between its phases, under itself
         self.holds_a_slot = False
         self.shadow_refusals = ""

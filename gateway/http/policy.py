@@ -1,6 +1,6 @@
 """The interface that every policy implements. A route calls only the phases that a policy overrides."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeAlias
 
 from gateway.http.message import Request, Response
@@ -10,6 +10,9 @@ Handler: TypeAlias = Callable[[Request], Awaitable[Response]]
 
 
 class Policy:
+    own_fields: Sequence[str] = ()
+    """Patterns for the names that it puts in `request.answer_lines`. An answer's own such fields are dropped."""
+
     def on_request(self, request: Request) -> Response | Awaitable[Response | None] | None:
         """Lets the request on (None), answers it, or refuses it by raising GatewayError.
 

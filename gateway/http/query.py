@@ -40,6 +40,13 @@ def loosely(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "_", name.partition("\0")[0].strip().lower())
 
 
+def readings_of(pair: Pair) -> set[str]:
+    """The loose names that some backend would find in it: they split at `;`, and read `a[]` or `[a]` as `a`."""
+    names = [unquote_plus(piece.partition("=")[0]) for piece in pair.raw.split(";")]
+    bare = [re.split(r"[\[\]]", name.lstrip("[]"), maxsplit=1)[0] for name in names]
+    return set(map(loosely, (*names, *bare, *(name.rpartition("[")[0] for name in names))))
+
+
 def bad_parameter(name: str, complaint: str, status: int = 400, missing: bool = False) -> GatewayError:
     flaw = Flaw("parameter", name, f"The parameter {name} {complaint}.", missing)
     return GatewayError(status, flaw.detail, flaws=[flaw])

@@ -4,12 +4,11 @@ import re
 from collections.abc import Iterable, Sequence
 
 from gateway.config.schema.cors import Cors
-from gateway.http.fields import TOKEN, NameFilter, add_vary, combined, tokens
+from gateway.http.fields import TOKEN, add_vary, combined, tokens
 from gateway.http.message import Request, Response
 from gateway.http.policy import Policy
 
 _IS_TOKEN = re.compile(TOKEN).fullmatch
-_CORS_FIELDS = NameFilter("access-control-")
 _ALWAYS_EXPOSED = ("ETag", "Link", "Retry-After", "X-Request-Id")
 _SUBDOMAINS = r"[a-z0-9_-]+(?:\.[a-z0-9_-]+)*"
 _MAX_ORIGIN = 300
@@ -21,7 +20,9 @@ def preflight_method(request: Request) -> str | None:
 
 
 class CorsPolicy(Policy):
-    def __init__(self, config: Cors, methods: Sequence[str] | None, own_fields: Iterable[str]) -> None:
+    own_fields = ("Access-Control-.*",)
+
+    def __init__(self, config: Cors, methods: Sequence[str] | None, also_exposed: Iterable[str]) -> None:
         self._any_origin = "*" in config.origins
         self._origins = frozenset(origin for origin in config.origins if "*" not in origin)
         patterns = [re.escape(origin).replace(r"\*", _SUBDOMAINS) for origin in config.origins if "//*" in origin]
@@ -30,38 +31,40 @@ class CorsPolicy(Policy):
         self._headers = None if config.headers is None else ", ".join(config.headers)
         self._max_age = str(int(config.max_age))
         self._credentials = config.credentials
-        self._exposed = ", ".join(dict.fromkeys((*_ALWAYS_EXPOSED, *own_fields, *config.expose)))
+        exposed = dict.fromkeys((*_ALWAYS_EXPOSED, *also_exposed, *config.expose))
+        self._exposed = f"Access-Control-Expose-Headers: {', '.join(exposed)}"
 
     def on_request(self, request: Request) -> Response | None:
         return Response(204) if request.method == "OPTIONS" and preflight_method(request) is not None else None
 
     def on_response(self, request: Request, response: Response) -> None:
-        headers = response.headers
-        for name in _CORS_FIELDS.find(headers):
-            headers.popall(name, None)
+        lines = request.answer_lines
         intended = preflight_method(request) if request.method == "OPTIONS" else None
         if intended is not None:
-            headers["Vary"] = "Origin, Access-Control-Request-Method, Access-Control-Request-Headers"
+            response.headers["Vary"] = "Origin, Access-Control-Request-Method, Access-Control-Request-Headers"
         if self._any_origin:
             # Sent whether or not the request had an Origin, so that no cache needs to tell them apart.
             origin = "*"
         else:
-            add_vary(headers, "Origin")
+            if "Vary" in response.headers:
+                add_vary(response.headers, "Origin")
+            else:
+                lines.append("Vary: Origin")
             origin = request.received.get("Origin", "")
             if origin not in self._origins and not self._is_subdomain(origin):
                 return
-        headers["Access-Control-Allow-Origin"] = origin
+        lines.append(f"Access-Control-Allow-Origin: {origin}")
         if self._credentials:
-            headers["Access-Control-Allow-Credentials"] = "true"
+            lines.append("Access-Control-Allow-Credentials: true")
         if intended is None:
-            headers["Access-Control-Expose-Headers"] = self._exposed
+            lines.append(self._exposed)
             return
         if methods := self._methods or (_IS_TOKEN(intended) and intended):
-            headers["Access-Control-Allow-Methods"] = methods
+            lines.append(f"Access-Control-Allow-Methods: {methods}")
         asked = tokens(combined(request.received, "Access-Control-Request-Headers"))
         if allowed := ", ".join(filter(_IS_TOKEN, asked)) if self._headers is None else self._headers:
-            headers["Access-Control-Allow-Headers"] = allowed
-        headers["Access-Control-Max-Age"] = self._max_age
+            lines.append(f"Access-Control-Allow-Headers: {allowed}")
+        lines.append(f"Access-Control-Max-Age: {self._max_age}")
 
     def _is_subdomain(self, origin: str) -> bool:
         return self._subdomains is not None and len(origin) <= _MAX_ORIGIN and bool(self._subdomains.fullmatch(origin))

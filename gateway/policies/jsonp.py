@@ -35,7 +35,7 @@ class Jsonp(Policy):
         if len(callbacks) > 1 or not _IS_CALLBACK(callbacks[0]):
             raise bad_parameter("callback", "must be one plain name, such as handle or app.handle")
         request.notes[self] = callbacks[0]
-        request.query = request.upstream_query = query_of(pair for pair in pairs if pair.name != "callback")
+        request.cached_query = request.upstream_query = query_of(pair for pair in pairs if pair.name != "callback")
         # Any site can load a script, and the browser would send it with its user's cookies.
         request.received = received = request.received.copy()
         received.popall("Cookie", None)
@@ -49,7 +49,7 @@ class Jsonp(Policy):
         fields = response.headers
         body = await plain_body(response, self._route.max_edit, self._route.timeout)
         response.close()
-        meta: dict[str, Any] = {"status": response.status, **request.answer_fields}
+        meta: dict[str, Any] = {"status": response.status, **dict(line.split(": ", 1) for line in request.answer_lines)}
         meta |= {name: fields[name] for name in _TOLD_IN_META if name in fields}
         if links := parse_links(combined(fields, "Link") or ""):
             meta["Link"] = links

@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 from gateway.http.errors import GatewayError, try_again
 from gateway.http.message import Request, Response
@@ -10,23 +9,26 @@ from gateway.http.policy import Policy
 from gateway.policies.auth.lockout import LockoutGuard
 from gateway.policies.auth.refusals import Refusals
 from gateway.policies.meters import Meter
-from gateway.policies.rate_fields import RateFields, Report
+from gateway.policies.rate_fields import RateFields
 from gateway.store.rules import Bucket, Claim, Op, Outcome, Slot, Store, StoreUnavailableError
 
 # Nobody can say when a slot will come free.
 _SLOT_RETRY_MILLISECONDS = 1000
 
 
-@dataclass(slots=True)
 class _Charge:
-    """What a request took, in the order of the meters."""
+    """What a request took, in the order of the meters, and where its fields are among the answer's lines."""
 
-    claims: Sequence[Claim]
-    outcomes: list[Outcome]
-    slots: list[tuple[str, Slot]]
+    def __init__(self, request: Request, claims: Sequence[Claim]) -> None:
+        self.claims = claims
+        self.outcomes: list[Outcome] = []
+        self.slots = [(key, rule) for key, rule in claims if isinstance(rule, Slot)]
+        self.first_line = len(request.answer_lines)
 
 
 class Limits(Policy):
+    _gives_back = False
+
     def __init__(
         self,
         meters: Sequence[Meter],
@@ -35,70 +37,65 @@ class Limits(Policy):
         fields: RateFields,
         store: Store,
     ) -> None:
+        self.own_fields = fields.names if any(not meter.limit.shadow for meter in meters) else ()
         self._meters = meters
+        self._names = [meter.name for meter in meters]
         self._lockout = lockout
         self._refusals = refusals
         self._fields = fields
         self._store = store
 
     async def on_request(self, request: Request) -> None:
+        claims: list[Claim] = []
+        lockout = self._lockout
         try:
-            claims: list[Claim] = [meter.claim(request) for meter in self._meters]
-        except GatewayError as error:
-            raise await self._unless_locked(request, error) from None
-        outcomes = await self._decide(request, claims)
-        if outcomes is not None:
-            self._judge(request, claims, outcomes)
-
-    async def _unless_locked(self, request: Request, error: GatewayError) -> GatewayError:
-        """Any other answer would tell a locked-out caller that its credential was right."""
-        if self._lockout is not None:
-            await self._lockout.review(request, (), self._refusals)
-        return error
-
-    async def _decide(self, request: Request, claims: list[Claim]) -> Sequence[Outcome] | None:
-        locks = () if self._lockout is None else self._lockout.checks(request)
+            for meter in self._meters:
+                claims.append(meter.claim(request))
+        except GatewayError:
+            # Any other answer would tell a locked-out caller that its credential was right.
+            if lockout is not None:
+                await lockout.review(request, (), self._refusals)
+            raise
+        if self._gives_back:
+            # Noted before the wait: a client that leaves, or a call that times out, may still be granted its slots.
+            request.notes[self] = charge = _Charge(request, claims)
+            request.holds_a_slot = bool(charge.slots)
         try:
-            outcomes = await self._store.decide([*claims, *locks] if locks else claims)
+            outcomes = await self._store.decide(claims if lockout is None else claims + lockout.checks(request))
         except StoreUnavailableError:
             self._count_all("unavailable")
             raise try_again("Limits cannot be checked now.") from None
         if outcomes is None:
             self._count_all("unchecked")
-        elif self._lockout is not None:
-            self._lockout.enforce(request, outcomes[len(claims) :], self._refusals)
-            return outcomes[: len(claims)]
-        return outcomes
+            return
+        if lockout is not None:
+            lockout.enforce(request, outcomes[len(claims) :], self._refusals)
+        request.answer_lines += self._fields.lines(self._names, claims, outcomes)
+        for outcome in outcomes:
+            if outcome[0]:
+                self._refuse_unless_in_shadow(request, claims, outcomes)
+                break
+        else:
+            self._count_all("allowed")
+        if self._gives_back:
+            charge.outcomes += outcomes
 
-    def _judge(self, request: Request, claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> None:
-        self._describe(request, claims, outcomes)
-        longest, refuser = 0, None
-        for meter, (_, rule), outcome in zip(self._meters, claims, outcomes, strict=True):
+    def _refuse_unless_in_shadow(self, request: Request, claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> None:
+        waits: list[tuple[int, Meter]] = []
+        for meter, (_, rule), outcome in zip(self._meters, claims, outcomes, strict=False):
             if outcome[0] and rule.shadow:
                 meter.count("shadow_refused")
                 request.shadow_refusals += f" {meter.name}"
             elif outcome[0]:
                 meter.count("refused")
-                wait = rule.standing(outcome).retry_in if isinstance(rule, Bucket) else _SLOT_RETRY_MILLISECONDS
-                if wait > longest or refuser is None:
-                    longest, refuser = wait, meter
-        if refuser is not None:
-            raise refuser.refusal(longest)
-        for meter, outcome in zip(self._meters, outcomes, strict=True):
+                waits.append((rule.retry_in(outcome) if isinstance(rule, Bucket) else _SLOT_RETRY_MILLISECONDS, meter))
+        if waits:
+            request.notes.pop(self, None)  # nothing was taken
+            wait, meter = max(waits, key=lambda each: each[0])
+            raise meter.refusal(wait)
+        for meter, outcome in zip(self._meters, outcomes, strict=False):
             if not outcome[0]:
                 meter.count("allowed")
-
-    def _describe(self, request: Request, claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> None:
-        reports: list[Report] = []
-        slots = []
-        for meter, (_, rule), outcome in zip(self._meters, claims, outcomes, strict=True):
-            if rule.shadow:
-                continue
-            if isinstance(rule, Bucket):
-                reports.append((meter.name, rule, rule.standing(outcome)))
-            elif isinstance(rule, Slot):
-                slots.append((meter.name, rule.limit, outcome[1]))
-        self._fields.describe(request.answer_fields, reports, slots)
 
     def _count_all(self, result: str) -> None:
         for meter in self._meters:
@@ -108,23 +105,7 @@ class Limits(Policy):
 class ReturnableLimits(Limits):
     """For limits that give something back: a concurrency slot, or the tokens of a 304."""
 
-    async def on_request(self, request: Request) -> None:
-        try:
-            claims: list[Claim] = [meter.claim(request) for meter in self._meters]
-        except GatewayError as error:
-            raise await self._unless_locked(request, error) from None
-        # Noted before the wait, because a client that leaves meanwhile may still be granted its slots.
-        slots = [(key, rule) for key, rule in claims if isinstance(rule, Slot)]
-        request.holds_a_slot = bool(slots)
-        request.notes[self] = charge = _Charge(claims, [], slots)
-        try:
-            if (outcomes := await self._decide(request, claims)) is not None:
-                self._judge(request, claims, outcomes)
-                charge.outcomes += outcomes
-        except GatewayError as error:
-            if error.status != 503:
-                del request.notes[self]  # refused, so nothing was taken; a call that timed out may have run
-            raise
+    _gives_back = True
 
     def on_response(self, request: Request, response: Response) -> Awaitable[None] | None:
         charge: _Charge | None = request.notes.get(self)
@@ -156,4 +137,5 @@ class ReturnableLimits(Limits):
                     charge.outcomes[index] = outcome
                 else:
                     charge.slots.clear()
-            self._describe(request, charge.claims, charge.outcomes)
+            lines = self._fields.lines(self._names, charge.claims, charge.outcomes)
+            request.answer_lines[charge.first_line : charge.first_line + len(lines)] = lines

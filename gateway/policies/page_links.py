@@ -1,9 +1,9 @@
 """`pagination.link`: a Link field, from the body's own links or from a total."""
 
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import urljoin
 
-from gateway.config.schema.manners import Pagination
 from gateway.config.schema.routes import Route
 from gateway.http.codings import accept_only_known, off_the_loop
 from gateway.http.fields import combined
@@ -16,8 +16,11 @@ from gateway.policies.pagination import whole_number
 
 
 class PageLinks:
-    def __init__(self, inner: Handler, route: Route, pagination: Pagination, max_depth: int) -> None:
-        assert pagination.link is not None
+    def __init__(
+        self, inner: Handler, route: Route, mapper: Callable[[Request], Callable[[str], str]], max_depth: int
+    ) -> None:
+        pagination, self._mapper = route.pagination, mapper
+        assert pagination is not None and pagination.link is not None
         self._inner = inner
         self._route = route
         self._size_param = pagination.param
@@ -40,7 +43,7 @@ class PageLinks:
             found = value_at(document, path)
             if isinstance(url := found.get("href") if isinstance(found, dict) else found, str) and url:
                 try:
-                    urls[rel] = urljoin(here, url.encode(errors="replace").decode())
+                    urls[rel] = urljoin(here, self._mapper(request)(url.encode(errors="replace").decode()))
                 except ValueError:
                     continue
         given = combined(fields, "Link")

@@ -5,14 +5,14 @@ import re
 from gateway.config.schema.manners import Pagination
 from gateway.http.message import Request
 from gateway.http.policy import Policy
-from gateway.http.query import Pair, bad_parameter, loosely, new_pair, pairs_of, query_of
+from gateway.http.query import Pair, bad_parameter, loosely, new_pair, pairs_of, query_of, readings_of
 
-_NUMBER = re.compile(r"([+ -]?)0*([0-9]+)")
+_NUMBER = re.compile(r"([+ -]?)([0-9]+)")
 
 
 def whole_number(text: str) -> int | None:
     match = _NUMBER.fullmatch(text)
-    return None if match is None else int(match[2][:18]) * (-1 if match[1] == "-" else 1)
+    return None if match is None else int(match[2].lstrip("0")[:18] or "0") * (-1 if match[1] == "-" else 1)
 
 
 class PageSize(Policy):
@@ -30,12 +30,10 @@ class PageSize(Policy):
 
     def _clamped(self, pair: Pair) -> Pair:
         config, name = self._config, loosely(pair.name)
-        # Some backends read `size[]` as `size`, and some split the query at `;` as well.
-        disguises = [loosely(each.name) for piece in pair.raw.split(";")[1:] for each in pairs_of(f"?{piece}")]
-        if self._name in disguises or loosely(pair.name.rpartition("[")[0]) == self._name:
-            raise bad_parameter(config.param, "must stand alone, as a plain whole number")
-        if name != self._name:
+        if name != self._name and self._name not in readings_of(pair):
             return pair
+        if name != self._name:
+            raise bad_parameter(config.param, "must stand alone, as a plain whole number")
         size = whole_number(pair.value)
         if size is None:
             raise bad_parameter(config.param, "must be a whole number")

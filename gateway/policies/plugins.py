@@ -46,6 +46,11 @@ class Guarded(Policy):
         try:
             async with asyncio.timeout(self._timeout):
                 return await pending
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if task is not None and task.cancelling():
+                raise
+            raise RuntimeError("a plugin's own task was cancelled") from None
         except TimeoutError:
             cause = f"plugin {self.name} took longer than `timeout`"
             raise GatewayError(504, "The request took too long.", cause=cause) from None
@@ -56,7 +61,7 @@ def _checked(outcome: object) -> Response | None:
         return None
     if not isinstance(outcome, Response) or not isinstance(outcome.body, bytes):
         raise TypeError("on_request returns None, or a Response whose body is bytes")
-    _drop_framing(outcome)
+    _make_sendable(outcome)
     return outcome
 
 
@@ -67,9 +72,11 @@ def _after_edit(response: Response, old_body: Any) -> None:
             raise TypeError("a new body must be bytes")
         response.close()
         response.body = new_body
-    _drop_framing(response)
+    _make_sendable(response)
 
 
-def _drop_framing(response: Response) -> None:
+def _make_sendable(response: Response) -> None:
+    if not 200 <= response.status <= 999 and response.tunnel is None:
+        raise ValueError("a final status is 200 or above")
     for name in HOP_BY_HOP:
         response.headers.popall(name, None)

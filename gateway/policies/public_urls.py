@@ -1,7 +1,7 @@
 """`rewrite_urls`: turns the upstream's addresses in an answer into ones that the client can call."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gateway.config.schema.routes import PARAMETER, Route
 from gateway.config.schema.values import BaseUrl
@@ -85,33 +85,34 @@ class UrlMap:
 
 
 class PublicUrls(Policy):
-    """Final answers are rewritten by `around`, inside the cache, so that a hit costs nothing."""
+    """Final answers are rewritten as they come from the upstream, so that a cache hit costs nothing."""
 
     def __init__(self, route: Route, targets: Sequence[BaseUrl]) -> None:
         self._route = route
         self._targets = targets
 
     def on_interim(self, request: Request, response: Response) -> None:
+        self.rewrite_fields(request, response)
+
+    def rewrite_fields(self, request: Request, response: Response) -> None:
         urls, headers = UrlMap(self._route, self._targets, request), response.headers
         response.headers = type(headers)((name, _rewritten(name, value, urls)) for name, value in headers.items())
 
-    def around(self, inner: Handler) -> Handler:
-        async def handle(request: Request) -> Response:
-            response = await inner(request)
-            headers = response.headers
-            if "Location" in headers or "Link" in headers or "Content-Location" in headers:
-                self.on_interim(request, response)
-            return response
+    def mapper(self, request: Request) -> Callable[[str], str]:
+        return UrlMap(self._route, self._targets, request).public
 
-        async def handle_with_body(request: Request) -> Response:
+    def around(self, inner: Handler) -> Handler:
+        """For `rewrite_urls: body`."""
+
+        async def handle(request: Request) -> Response:
             accept_only_known(request.headers)
-            response = await ask_with_own_tags(handle, request, _LABEL, [_LABEL])
+            response = await ask_with_own_tags(inner, request, _LABEL, [_LABEL])
             if is_json(response.headers):
                 with closing_on_error(response):
                     await self._rewrite_body(request, response)
             return response
 
-        return handle_with_body if self._route.rewrite_urls == "body" else handle
+        return handle
 
     async def _rewrite_body(self, request: Request, response: Response) -> None:
         fields = response.headers

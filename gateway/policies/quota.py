@@ -27,11 +27,11 @@ class Quota:
         resources = {}
         for meter, (_, bucket), outcome in zip(self._meters, claims, outcomes, strict=True):
             assert isinstance(bucket, Bucket)
-            standing = bucket.standing(outcome)
+            remaining, full_at, _ = bucket.standing(outcome)
             resources[meter.name] = {
                 "limit": bucket.burst,
-                "remaining": standing.remaining,
-                "used": bucket.burst - standing.remaining,
-                "reset": whole_seconds(standing.full_at),
+                "remaining": remaining,
+                "used": bucket.burst - remaining,
+                "reset": whole_seconds(full_at),
             }
         return json_response(200, {"resources": resources, "rate": next(iter(resources.values()), {})})

@@ -1,12 +1,8 @@
 """The three styles of rate-limit field."""
 
 from collections.abc import Collection, Sequence
-from typing import TypeAlias
 
-from gateway.store.rules import Bucket, Standing
-
-# A limit's name, the rule that applied to this caller, and where that leaves them.
-Report: TypeAlias = tuple[str, Bucket, Standing]
+from gateway.store.rules import Bucket, Claim, Outcome, Slot
 
 _NAMES = {
     "x-ratelimit": tuple(f"X-RateLimit-{part}" for part in ("Limit", "Remaining", "Used", "Reset", "Resource")),
@@ -19,11 +15,6 @@ def whole_seconds(milliseconds: int) -> int:
     return -(-milliseconds // 1000)
 
 
-def _tightness(report: Report) -> tuple[int, int, int]:
-    _, _, standing = report
-    return standing.remaining, -standing.retry_in, -standing.full_at
-
-
 class RateFields:
     def __init__(self, styles: Collection[str]) -> None:
         self.names = tuple(name for style in styles for name in _NAMES[style])
@@ -31,32 +22,37 @@ class RateFields:
         self._epoch = "ratelimit-epoch" in styles
         self._ietf = "ietf" in styles
 
-    def describe(
-        self, fields: dict[str, str], reports: Sequence[Report], slots: Sequence[tuple[str, int, int]]
-    ) -> None:
-        """Each of `slots` is a concurrency limit's name, its size and how much of it is taken."""
-        if reports:
-            name, bucket, standing = reports[0] if len(reports) == 1 else min(reports, key=_tightness)
-            limit, remaining, reset = str(bucket.burst), str(standing.remaining), str(whole_seconds(standing.full_at))
+    def lines(self, names: Sequence[str], claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> list[str]:
+        """The single-limit styles describe the bucket with the least left, and of those, the one furthest from full."""
+        policies, states = [], []
+        tightest = None
+        for index, name in enumerate(names):
+            rule, outcome = claims[index][1], outcomes[index]
+            if rule.shadow:
+                continue
+            if isinstance(rule, Bucket):
+                remaining, full_at, more_in = rule.standing(outcome)
+                if tightest is None or (remaining, -full_at) < tightest[:2]:
+                    tightest = remaining, -full_at, name, rule.burst
+                policies.append(f'"{name}";{rule.quota_and_window}')
+                states.append(f'"{name}";r={remaining};t={-(-more_in // 1000)}')
+            elif isinstance(rule, Slot):
+                policies.append(f'"{name}";q={rule.limit};qu="concurrent-requests"')
+                states.append(f'"{name}";r={max(0, rule.limit - outcome[1])}')
+        lines = []
+        if tightest is not None:
+            remaining, before_full, name, burst = tightest
+            reset = -(before_full // 1000)
             if self._prefixed:
-                fields["X-RateLimit-Limit"] = limit
-                fields["X-RateLimit-Remaining"] = remaining
-                fields["X-RateLimit-Used"] = str(bucket.burst - standing.remaining)
-                fields["X-RateLimit-Reset"] = reset
-                fields["X-RateLimit-Resource"] = name
+                lines = [
+                    f"X-RateLimit-Limit: {burst}",
+                    f"X-RateLimit-Remaining: {remaining}",
+                    f"X-RateLimit-Used: {burst - remaining}",
+                    f"X-RateLimit-Reset: {reset}",
+                    f"X-RateLimit-Resource: {name}",
+                ]
             if self._epoch:
-                fields["RateLimit-Limit"] = limit
-                fields["RateLimit-Remaining"] = remaining
-                fields["RateLimit-Reset"] = reset
-        if self._ietf and (reports or slots):
-            policies, states = [], []
-            for name, bucket, standing in reports:
-                # The window is in whole seconds, so a rate such as 5/500ms is scaled to fit one.
-                window = whole_seconds(bucket.period)
-                policies.append(f'"{name}";q={bucket.count * window * 1000 // bucket.period};w={window}')
-                states.append(f'"{name}";r={standing.remaining};t={whole_seconds(standing.more_in)}')
-            for name, size, taken in slots:
-                policies.append(f'"{name}";q={size};qu="concurrent-requests"')
-                states.append(f'"{name}";r={max(0, size - taken)}')
-            fields["RateLimit-Policy"] = ", ".join(policies)
-            fields["RateLimit"] = ", ".join(states)
+                lines += f"RateLimit-Limit: {burst}", f"RateLimit-Remaining: {remaining}", f"RateLimit-Reset: {reset}"
+        if self._ietf and policies:
+            lines += f"RateLimit-Policy: {', '.join(policies)}", f"RateLimit: {', '.join(states)}"
+        return lines

@@ -60,7 +60,7 @@ class VersionChoice(Policy):
 
     def on_request(self, request: Request) -> None:
         version = self._accepted(request) if self._source.kind == "accept" else self._named(request)
-        request.answer_fields.update(self._fields[version.version])
+        request.answer_lines += map(": ".join, self._fields[version.version].items())
         if version.is_gone(time()):
             raise GatewayError(410, f"Version {version.version} has reached its sunset.")
         request.notes[self] = version
@@ -70,8 +70,12 @@ class VersionChoice(Policy):
         if self._source.kind != "query":
             add_vary(response.headers, self._source.name)
         version: Version | None = request.notes.get(self)
-        if version is not None and version.link is not None:
-            rel = "sunset" if version.sunset and "Deprecation" not in request.answer_fields else "deprecation"
+        if version is None:
+            return
+        for name in self._fields[version.version]:
+            response.headers.popall(name, None)
+        if version.link is not None:
+            rel = "sunset" if version.sunset and "Deprecation" not in self._fields[version.version] else "deprecation"
             response.headers.add("Link", f'<{version.link}>; rel="{rel}"')
 
     def dispatcher(self, handlers: Mapping[str, Handler]) -> Handler:
@@ -89,6 +93,8 @@ class VersionChoice(Policy):
         if not self._dated:
             return self._by_name.get(_plain(asked))
         moment = dated(asked)
+        if moment is None and self._source.kind == "accept":
+            return None
         if moment is None:
             raise self._refusal(400, "must be a date, written YYYY-MM-DD, perhaps with ~beta or ~experimental")
         return newest_dated(self._config.list, moment)

@@ -75,7 +75,8 @@ class Admin:
         return web.json_response({"reloaded": True})
 
     async def _alive(self, request: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
+        working = self._gateway.workforce.ready or self._gateway.leaving
+        return web.Response(text="ok\n") if working else web.Response(status=503, text="no worker is serving\n")
 
     async def _ready(self, request: web.Request) -> web.Response:
         return web.Response(text="ready\n") if self._gateway.ready else web.Response(status=503, text="not ready\n")

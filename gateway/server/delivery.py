@@ -62,7 +62,8 @@ class Delivery:
             response.close()
             body = b""
         elif (length := len(body) if isinstance(body, bytes) else body.length) is not None:
-            headers["Content-Length"] = str(length)
+            if headers.get("Content-Length") != (declared := str(length)):
+                headers["Content-Length"] = declared
         elif request.version == "1.1" and status != 101:
             headers.popall("Content-Length", None)
             headers["Transfer-Encoding"] = "chunked"
@@ -79,7 +80,7 @@ class Delivery:
         elif request.version == "1.0":
             headers["Connection"] = "keep-alive"
 
-        head = serialize(_status_line(response), headers)
+        head = serialize(_status_line(response), headers, request.answer_lines)
         if transport.is_closing():
             raise asyncio.CancelledError
         if not isinstance(body, bytes):

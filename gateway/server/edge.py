@@ -50,13 +50,15 @@ class Edge(web.Server):
     def __call__(self) -> "ClientConnection":
         return ClientConnection(self, self._loop, crowded=len(self._connections) >= self.bounds.connections)
 
-    async def drain(self) -> None:
+    async def drain(self, after_handshakes: bool) -> None:
         """Lets requests in flight finish, up to the deadline. The listener must be closed already."""
         self.draining = True
         for connection in self.connections:
             assert isinstance(connection, ClientConnection)
             connection.hurry()
         deadline = self._loop.time() + self.bounds.drain_timeout
+        if after_handshakes:  # a connection is not ours to see until its handshake is over
+            await asyncio.sleep(min(_DRAIN_IDLE_SECONDS, self.bounds.drain_timeout))
         while self._connections and self._loop.time() < deadline:  # noqa: ASYNC110 - aiohttp has no event for it
             await asyncio.sleep(0.01)
         tasks = [task for connection in self.connections if (task := connection._task_handler)]
@@ -179,7 +181,6 @@ class ClientConnection(RequestHandler):
                     self._waiter = loop.create_future()
                     await self._waiter
                     self._waiter = None
-                    self._alarm.clear()
                 message, self._payload = messages.popleft()
                 if self._parser is None:
                     return
@@ -208,7 +209,8 @@ class ClientConnection(RequestHandler):
         self._delivery.reusable = not (message.should_close or message.chunked or message.upgrade)
         try:
             authority, request.path, request.query = split_target(message.path)
-            request.upstream_path, request.upstream_query = request.path, request.query
+            request.upstream_path = request.path
+            request.upstream_query = request.cached_query = request.query
             if authority is not None:
                 request.host = authority
             if self._payload is not EMPTY_PAYLOAD or message.upgrade or not self._delivery.may_inform:
@@ -267,7 +269,8 @@ class ClientConnection(RequestHandler):
 
     def _timed_out(self) -> None:
         if self._waiter is None:
-            self._linger()
+            if self._task_handler is None:  # otherwise a request is being served, and has its own timeouts
+                self._linger()
         elif self._head_begun:
             self._interrupt(GatewayError(408, "The request head took too long to arrive."))
         else:

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Any
@@ -12,7 +13,7 @@ from gateway.config.loader import Loaded
 from gateway.http.policy import Policy
 from gateway.server.edge import Edge
 from gateway.server.listeners import BACKLOG
-from gateway.server.tls import Certificates, Switchboard
+from gateway.server.tls import server_context
 from gateway.telemetry.logs import Logs
 from gateway.telemetry.metrics import Metrics, Snapshot, process_metrics
 
@@ -24,7 +25,7 @@ class Engine:
         self._metrics = Metrics()
         self._stack = AsyncExitStack()
         self._spans: Policy | None = None
-        self._switchboard = None if loaded.config.tls is None else Switchboard(loaded.config.tls)
+        self._servers: list[asyncio.Server] = []
         self.resources = Resources(loaded.config, self._metrics)
         self.ready = False
         self._metrics.watch("gateway_log_lines_dropped_total", lambda: logs.dropped if logs else 0)
@@ -41,14 +42,10 @@ class Engine:
         await self.prepare(self._first)
         del self._first
         self._edge = Edge(self._next[0].serve, config.bounds)
+        self._sockets = sockets
+        stack.push_async_callback(self._edge.drain, config.tls is not None)
+        stack.callback(self._stop_accepting)
         await self.commit()
-        stack.push_async_callback(self._edge.drain)
-        tls: dict[str, Any] = {}
-        if self._switchboard is not None:
-            tls = {"ssl": self._switchboard.context, "ssl_handshake_timeout": config.bounds.head_timeout}
-        for listener in sockets:
-            server = await asyncio.get_running_loop().create_server(self._edge, sock=listener, backlog=BACKLOG, **tls)
-            stack.callback(server.close)
         self.ready = True
 
     async def stop(self) -> None:
@@ -58,21 +55,37 @@ class Engine:
     async def prepare(self, loaded: Loaded) -> None:
         """Builds the next app in a thread, while the current one goes on serving. Nothing changes yet."""
 
-        def build() -> tuple[Application, Certificates | None]:
+        def build() -> tuple[Application, ssl.SSLContext | None]:
             config = loaded.config
             access_log = self._logs.access if self._logs is not None and config.access_log else None
-            certificates = None if config.tls is None else Certificates(config.tls)
-            return Application(config, self.resources, access_log, self._spans), certificates
+            tls = None if config.tls is None else server_context(config.tls)
+            return Application(config, self.resources, access_log, self._spans), tls
 
         self._next = await asyncio.to_thread(build)
 
     async def commit(self) -> None:
         """Requests that are in flight finish on the app that they began on."""
-        self._app, certificates = self._next
+        self._app, tls = self._next
         self._app.activate()
         self._edge.serve, self._edge.bounds = self._app.serve, self._app.bounds
-        if self._switchboard is not None and certificates is not None:
-            self._switchboard.use(certificates)
+        if tls is not None or not self._servers:
+            # A new context knows no old session, so none can keep a client in whose authority has been withdrawn.
+            secured: dict[str, Any] = (
+                {"ssl": tls, "ssl_handshake_timeout": self._app.bounds.head_timeout} if tls else {}
+            )
+            listen = asyncio.get_running_loop().create_server
+            old, self._servers = (
+                self._servers,
+                [await listen(self._edge, sock=each.dup(), backlog=BACKLOG, **secured) for each in self._sockets],
+            )
+            for server in old:
+                server.close()
+
+    def _stop_accepting(self) -> None:
+        for server in self._servers:
+            server.close()
+        for listener in self._sockets:
+            listener.close()
 
     async def snapshot(self) -> Snapshot:
         return {**self._metrics.snapshot(), **process_metrics()}

@@ -5,6 +5,7 @@ import logging
 import socket
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 from typing import Any, Protocol, Self
 
 from aiohttp import web
@@ -49,14 +50,15 @@ class Gateway:
         self.loaded = loaded
         self._logs = logs
         self._watch = watch
-        self._leaving = False
+        self.leaving = False
         self._reloading = asyncio.Lock()
         self._reloads = {"ok": 0, "failed": 0}
         self._last_reload_worked = True
+        self._refused_files: frozenset[Path] = frozenset()
 
     @property
     def ready(self) -> bool:
-        return self.workforce.ready and not self._leaving
+        return self.workforce.ready and not self.leaving
 
     async def __aenter__(self) -> Self:
         loaded, config = self.loaded, self.loaded.config
@@ -82,12 +84,11 @@ class Gateway:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        if not self._leaving:
-            self._leaving = True
+        if not self.leaving:
+            self.leaving = True
             # Time for a load balancer to see "not ready" before connections are refused.
             await asyncio.sleep(self.loaded.config.bounds.drain_delay)
-        async with self._reloading:
-            await self._stack.aclose()
+        await self._stack.aclose()
 
     async def reload(self) -> None:
         """Raises ConfigError, having logged it, if the old config is still the one in force."""
@@ -98,6 +99,7 @@ class Gateway:
                 failure = error
                 if not isinstance(error, ConfigError):
                     failure = ConfigError(self.loaded.source.name, [Mistake(1, f"it could not be applied: {error}")])
+                self._refused_files = getattr(error, "files", frozenset())
                 self._reloads["failed"] += 1
                 self._last_reload_worked = False
                 log.error("the reload failed, so the old config is still serving:\n%s", failure)
@@ -119,16 +121,18 @@ class Gateway:
 
     async def _reload(self) -> None:
         path = self.loaded.source.path
-        if path is None or self._leaving:
+        if path is None or self.leaving:
             raise RuntimeError("there is no file to read" if path is None else "the gateway is stopping")
         loaded = await asyncio.to_thread(load_file, path, self.loaded.source.environment)
         refuse_what_needs_a_restart(self.loaded.config, loaded)
         await self.workforce.prepare(loaded)
+        if self.leaving:
+            raise RuntimeError("the gateway is stopping")
         await self.workforce.commit()
         self.loaded = loaded
 
-    async def _reload_on_change(self, seen: dict[Any, object]) -> None:
-        async for _ in changes(lambda: self.loaded.files, seen):
+    async def _reload_on_change(self, seen: dict[Path, object]) -> None:
+        async for _ in changes(lambda: self.loaded.files | self._refused_files, seen):
             await asyncio.shield(self.try_reload())
 
     async def _serve_admin(self, stack: AsyncExitStack, sockets: Sequence[socket.socket]) -> None:

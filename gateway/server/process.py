@@ -30,14 +30,22 @@ def settle_memory() -> None:
     """What start-up made lives for long, so the collector need not walk it again."""
     gc.collect()
     gc.freeze()
+    # Requests make no cycles, so frequent collections would find nothing.
+    gc.set_threshold(10_000)
+
+
+async def _reload_when_asked(gateway: Gateway, wanted: asyncio.Event) -> None:
+    while await wanted.wait():
+        wanted.clear()
+        await gateway.try_reload()
 
 
 async def serve_until_stopped(
     loaded: Loaded, watch: bool = False, on_ready: Callable[[Gateway], None] | None = None
 ) -> None:
-    loop, signals = asyncio.get_running_loop(), asyncio.Queue[int]()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        loop.add_signal_handler(number, signals.put_nowait, number)
+    loop, stop, reload_wanted = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+    for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, reload_wanted)):
+        loop.add_signal_handler(number, event.set)
     with Logs() as logs:
         gateway = Gateway(loaded, logs, watch)
         del loaded  # a reload should be able to free it
@@ -48,8 +56,9 @@ async def serve_until_stopped(
             log.info("listening on %s://%s%s", scheme, gateway.address, admin)
             if on_ready is not None:
                 on_ready(gateway)
-            while await signals.get() == signal.SIGHUP:
-                await gateway.try_reload()
+            reloading = asyncio.create_task(_reload_when_asked(gateway, reload_wanted))
+            await stop.wait()
+            reloading.cancel()
             log.info("draining")
             # A second Ctrl-C does not wait.
             loop.remove_signal_handler(signal.SIGINT)

@@ -1,4 +1,4 @@
-"""The listener's certificates: chosen by SNI, and replaced on reload without touching open connections."""
+"""The listener's certificates, chosen by SNI."""
 
 import ssl
 from pathlib import Path
@@ -30,37 +30,18 @@ def _context(certificate: Certificate, client_ca: Path | None) -> ssl.SSLContext
     return context
 
 
-class Certificates:
-    """One config's worth. The first is for clients that name no host, or one that none of them has."""
+def server_context(config: ServerTls) -> ssl.SSLContext:
+    """The first certificate is for clients that name no host, or one that none of them has."""
+    first = _context(config, config.client_ca)
+    by_name: dict[str, ssl.SSLContext] = {}
+    for certificate in (config, *config.more):
+        context = first if certificate is config else _context(certificate, config.client_ca)
+        for name in _names_in(certificate.cert):
+            by_name.setdefault(name.lower(), context)
 
-    def __init__(self, config: ServerTls) -> None:
-        self.checks_clients = config.client_ca is not None
-        self.first = _context(config, config.client_ca)
-        self._by_name: dict[str, ssl.SSLContext] = {}
-        for certificate in (config, *config.more):
-            context = self.first if certificate is config else _context(certificate, config.client_ca)
-            for name in _names_in(certificate.cert):
-                self._by_name.setdefault(name.lower(), context)
+    def choose(connection: ssl.SSLSocket | ssl.SSLObject, asked: str | None, _: object) -> None:
+        name = (asked or "").lower().rstrip(".")
+        connection.context = by_name.get(name) or by_name.get(f"*.{name.partition('.')[2]}") or first
 
-    def for_name(self, name: str) -> ssl.SSLContext:
-        name = name.lower().rstrip(".")
-        return self._by_name.get(name) or self._by_name.get(f"*.{name.partition('.')[2]}") or self.first
-
-
-class Switchboard:
-    """Holds the context that the listener was given, which hands each handshake to the current certificates."""
-
-    def __init__(self, config: ServerTls) -> None:
-        self.context = _context(config, None)
-        self.context.sni_callback = self._choose
-
-    def use(self, certificates: Certificates) -> None:
-        self._certificates = certificates
-        self.context.verify_mode = certificates.first.verify_mode
-        if certificates.checks_clients:
-            # A resumed session would keep a client signed in after its authority had been withdrawn.
-            self.context.options |= ssl.OP_NO_TICKET
-            self.context.num_tickets = 0
-
-    def _choose(self, connection: ssl.SSLSocket | ssl.SSLObject, name: str | None, _: object) -> None:
-        connection.context = self._certificates.for_name(name or "")
+    first.sni_callback = choose
+    return first

@@ -19,6 +19,7 @@ class MemoryStore:
     def __init__(self, capacity: int, clock: Callable[[], int] | None = None) -> None:
         self._clock = clock or steady_clock()
         self._skew = 0
+        self.capacity = capacity
         self._buckets: ExpiringTable[BucketState] = ExpiringTable(capacity)
         self._locks: ExpiringTable[LockState] = ExpiringTable(capacity)
         # Bounded by the requests in flight.
@@ -60,7 +61,7 @@ class MemoryStore:
         self._skew = now - self._clock()
 
     def remember(self, key: str, rule: Rule, outcome: Outcome) -> None:
-        """Notes what Redis decided, to carry on from if it goes away."""
+        """Takes up a key where Redis left it."""
         _, level, stamp, blocked_until, now = outcome
         if isinstance(rule, Bucket):
             state = rule.state(level, stamp, blocked_until)

@@ -4,7 +4,7 @@ Times are epoch milliseconds. A bucket's level is tokens times its period, so re
 number every millisecond and nothing is lost to rounding.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -39,17 +39,6 @@ class BucketState(NamedTuple):
     period: int
 
 
-class Standing(NamedTuple):
-    """A caller's position in one bucket."""
-
-    remaining: int
-    full_at: int
-    more_in: int
-    """Until one more token is there."""
-    retry_in: int
-    """Until a refused request would be admitted."""
-
-
 @dataclass(frozen=True)
 class Bucket:
     count: int
@@ -69,6 +58,12 @@ class Bucket:
         op = Op.WINDOW if self.window else Op.SMOOTH
         numbers = self.count, self.period, self.burst, self.cost, self.cooldown, self.charged_at
         return _RECORD.pack(op, self.shadow, *numbers)
+
+    @cached_property
+    def quota_and_window(self) -> str:
+        """As RateLimit-Policy has them. The window is in whole seconds, so 5/500ms is scaled to fit one."""
+        window = -(-self.period // 1000)
+        return f"q={self.count * window * 1000 // self.period};w={window}"
 
     def refund(self, charged_at: int) -> "Bucket":
         return replace(self, cost=-self.cost, charged_at=charged_at)
@@ -103,16 +98,19 @@ class Bucket:
         """When the state says no more than its absence would."""
         return max(self._reaches(self.burst, state.level, state.stamp), state.blocked_until)
 
-    def standing(self, outcome: Outcome) -> Standing:
-        refused, level, stamp, blocked_until, now = outcome
-        tokens = level // self.period
+    def standing(self, outcome: Outcome) -> tuple[int, int, int]:
+        """The tokens left, when the bucket is full again, and how long until one more is there."""
+        _, level, stamp, blocked_until, now = outcome
         full_at = self._reaches(self.burst, level, stamp) or now
-        retry_in = max(self._reaches(self.cost, level, stamp), blocked_until) - now if refused else 0
         if blocked_until > now:
-            more_in = max(self._reaches(1, level, stamp), blocked_until) - now
-            return Standing(0, max(full_at, blocked_until), more_in, retry_in)
-        more_in = self._reaches(tokens + 1, level, stamp) - now if tokens < self.burst else 0
-        return Standing(tokens, full_at, more_in, retry_in)
+            return 0, max(full_at, blocked_until), max(self._reaches(1, level, stamp), blocked_until) - now
+        tokens = level // self.period
+        return tokens, full_at, self._reaches(tokens + 1, level, stamp) - now if tokens < self.burst else 0
+
+    def retry_in(self, outcome: Outcome) -> int:
+        """How long until a refused request would be admitted."""
+        refused, level, stamp, blocked_until, now = outcome
+        return max(self._reaches(self.cost, level, stamp), blocked_until) - now if refused else 0
 
     def _reaches(self, tokens: int, level: int, stamp: int) -> int:
         missing = tokens * self.period - level
@@ -181,7 +179,7 @@ class StoreUnavailableError(Exception):
 
 
 class Store(Protocol):
-    async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome] | None:
+    def decide(self, claims: Sequence[Claim]) -> Awaitable[Sequence[Outcome] | None]:
         """Grants all of the claims or none. None means that nothing was counted and the request may go on."""
 
     @property

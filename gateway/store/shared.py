@@ -5,6 +5,7 @@ That is exact, needs no timer, and adds no wait when the gateway is idle.
 """
 
 import asyncio
+import logging
 from collections import deque
 from collections.abc import Iterable, Sequence
 from struct import Struct
@@ -12,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 from gateway.store.link import LinkDownError, RedisLink, Script
 from gateway.store.memory import MemoryStore
-from gateway.store.rules import Claim, Op, Outcome, Slot, StoreUnavailableError, caller_tag, is_admitted
+from gateway.store.rules import Claim, Op, Outcome, Rule, Slot, StoreUnavailableError, caller_tag, is_admitted
 
 DECIDE = Script.packaged("decide.lua")
 _SIZE = Struct("!H")
@@ -23,7 +24,8 @@ _MOST_KEYS_A_CALL = 512
 _MOST_KEYS_A_ROUND_IN_A_CLUSTER = 32
 _MOST_QUEUED = 100_000
 
-# The answer is None where Redis gave none.
+log = logging.getLogger(__name__)
+
 _Answer: TypeAlias = asyncio.Future[Sequence[Outcome] | None]
 _Pending: TypeAlias = tuple[Sequence[Claim], _Answer | None]
 
@@ -45,27 +47,26 @@ class SharedStore:
         self._queue: deque[_Pending] = deque()
         # Beyond the bound, the oldest are left to their leases.
         self._unreleased: deque[Claim] = deque(maxlen=_MOST_QUEUED // 10)
+        # What Redis last said of each key, for `local` to carry on from. When the newer map fills, the older goes.
+        self._latest: dict[str, tuple[Rule, Outcome]] = {}
+        self._earlier: dict[str, tuple[Rule, Outcome]] = {}
+        self._most_remembered = local.capacity // 2
         self._committer: asyncio.Task[None] | None = None
         self._most_keys = _MOST_KEYS_A_ROUND_IN_A_CLUSTER if link.clustered else _MOST_KEYS_A_CALL
         self._renewer = self._loop.create_task(self._renew_slots(lease))
 
-    async def decide(self, claims: Sequence[Claim]) -> Sequence[Outcome] | None:
+    def decide(self, claims: Sequence[Claim]) -> _Answer:
+        answer: _Answer = self._loop.create_future()
         for key, rule in claims:
             if isinstance(rule, Slot) and rule.op is Op.RELEASE:
                 self._local.release(key, rule)  # first, so that no renewal can follow it
-                if not self._link.up:
-                    self._unreleased.append((key, rule))
-        if self._link.up:
-            if len(self._queue) >= _MOST_QUEUED:
-                raise StoreUnavailableError
-            answer: _Answer = self._loop.create_future()
+        if not self._link.up:
+            self._do_without_redis(claims, answer)
+        elif len(self._queue) >= _MOST_QUEUED:
+            answer.set_exception(StoreUnavailableError())
+        else:
             self._submit(claims, answer)
-            outcomes = await answer
-            if outcomes is not None:
-                return outcomes
-        if self._on_failure == "deny":
-            raise StoreUnavailableError
-        return self._local.decide_now(claims) if self._on_failure == "local" else None
+        return answer
 
     def release(self, key: str, slot: Slot) -> None:
         self._local.release(key, slot)
@@ -105,10 +106,10 @@ class SharedStore:
                         await asyncio.gather(*map(self._commit, _by_caller(batch)))
                     else:
                         await self._commit(batch)
-                finally:
-                    for _, answer in batch:
-                        if answer is not None and not answer.done():
-                            answer.set_result(None)
+                except Exception:
+                    log.exception("a reply from Redis could not be used")
+                    for claims, answer in batch:
+                        self._do_without_redis(claims, answer)
         finally:
             self._committer = None
 
@@ -123,26 +124,40 @@ class SharedStore:
         try:
             reply = await self._link.run(self._script, keys, b"".join(records))
         except LinkDownError:
-            asked = (claim for claims, _ in batch for claim in claims)
-            self._unreleased.extend(
-                (key, rule) for key, rule in asked if isinstance(rule, Slot) and rule.op is Op.RELEASE
-            )
+            for claims, answer in batch:
+                self._do_without_redis(claims, answer)
             return
         settled: list[Any] = list(_OUTCOME.iter_unpack(reply))
         self._local.follow_clock(settled[0][-1])
-        start = 0
+        if len(self._latest) > self._most_remembered:
+            self._latest, self._earlier = {}, self._latest
+        latest, index = self._latest, 0
         for claims, answer in batch:
-            outcomes = settled[start : start + len(claims)]
-            start += len(claims)
+            outcomes = settled[index : index + len(claims)]
             awaited = answer is not None and not answer.done()
-            for (key, rule), outcome in zip(claims, outcomes, strict=True):
+            for key, rule in claims:
                 if not isinstance(rule, Slot):
-                    if self._on_failure == "local":
-                        self._local.remember(key, rule, outcome)
-                elif awaited and rule.op is Op.ACQUIRE and not outcome[0] and is_admitted(claims, outcomes):
+                    latest[key] = rule, settled[index]
+                elif rule.op is Op.ACQUIRE and awaited and not settled[index][0] and is_admitted(claims, outcomes):
                     self._local.hold(key, rule)
+                index += 1
             if answer is not None and awaited:
                 answer.set_result(outcomes)
+
+    def _do_without_redis(self, claims: Sequence[Claim], answer: _Answer | None) -> None:
+        self._unreleased.extend((key, rule) for key, rule in claims if isinstance(rule, Slot) and rule.op is Op.RELEASE)
+        if answer is None or answer.done():
+            return
+        if self._on_failure == "deny":
+            answer.set_exception(StoreUnavailableError())
+        elif self._on_failure == "allow":
+            answer.set_result(None)
+        else:
+            for key, _ in claims:
+                older = self._earlier.pop(key, None)
+                if (known := self._latest.pop(key, older)) is not None:
+                    self._local.remember(key, *known)
+            answer.set_result(self._local.decide_now(claims))
 
 
 def _by_caller(batch: list[_Pending]) -> Iterable[list[_Pending]]:

@@ -18,18 +18,20 @@ async def complaint_about(pool: Pool, check: HealthCheck) -> str | None:
     request = Request(Nobody(), "GET", check.path, "", "1.1", fields)
     request.wants_interim = False
     connection = None
+    pool.checking += 1
     try:
         async with asyncio.timeout(check.timeout):
             connection = await pool.connect()
             head = serialize(f"GET {pool.url.path}{check.path} HTTP/1.1", fields)
-            connection.retire_at = 0
             answer = connection.exchange(request, head, Timeouts(check.timeout, check.timeout, check.timeout))
+            connection.retire()
             status = (await answer).status
     except GatewayError as error:
         return error.cause
     except TimeoutError:
         return "no answer in time"
     finally:
+        pool.checking -= 1
         if connection is not None:
             connection.abort()
     passed = status in check.statuses if check.statuses else status < 400

@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from time import monotonic
 from typing import cast
 
 from gateway.http.alarm import Alarm
@@ -55,12 +54,12 @@ class Connection(asyncio.Protocol):
         idle: Callable[["Connection"], None],
         gone: Callable[["Connection"], None],
     ) -> None:
-        self.retire_at = monotonic() + max_age
         self._outbox = outbox
         self._idle = idle
         self._gone = gone
         self._loop = asyncio.get_running_loop()
         self._alarm = Alarm(self._loop, self._timed_out)
+        self._retirement = self._loop.call_later(max_age, self.retire)
         self._reader = ResponseReader(max_head)
         self._request: Request | None = None
         self._answer: asyncio.Future[Response] | None = None
@@ -69,7 +68,7 @@ class Connection(asyncio.Protocol):
         self._go_ahead: asyncio.Future[None] | None = None
         self._drained: asyncio.Future[None] | None = None
         self._patience = 0.0
-        self._paused = self._closed = self._tunnelling = False
+        self._paused = self._closed = self._retired = self._tunnelling = False
 
     def exchange(self, request: Request, head: bytes, timeouts: Timeouts) -> asyncio.Future[Response]:
         """Sends the request. A caller that stops waiting for the answer must call `abandon`."""
@@ -99,6 +98,12 @@ class Connection(asyncio.Protocol):
 
     def abort(self) -> None:
         self._fail(BrokenUpstreamError("the exchange was abandoned"))
+
+    def retire(self) -> None:
+        """It will not be used again."""
+        self._retired = True
+        if self._request is None and hasattr(self, "_transport"):
+            self.abort()
 
     def unwanted(self) -> None:
         """Nobody will read the rest of the answer. A tunnel still delivers what its client sent before leaving."""
@@ -234,6 +239,8 @@ class Connection(asyncio.Protocol):
             self._alarm.clear()
 
     def _timed_out(self) -> None:
+        if self._request is None:
+            return  # left over from an exchange that ended in time
         waiting_for_head = self._answer is not None and self._upload is None
         cause = "no response head within `timeout`" if waiting_for_head else "the upstream stalled"
         self._fail(GatewayError(504, "The upstream took too long.", cause=cause))
@@ -248,14 +255,12 @@ class Connection(asyncio.Protocol):
             # That cannot be seen from here, so only an ordinary success counts as having read it.
             sent = self._upload is None and not self._transport.get_write_buffer_size()
             reusable = reusable and sent and response.status < 300 and request.method in _BODY_METHODS
-        time_left = self.retire_at - monotonic()
-        if not reusable or time_left <= 0:
+        if not reusable or self._retired:
             self.abort()
             return
         self._request = self._reader.response = None
         if self._paused:
             self._resume()
-        self._alarm.set(time_left)
         self._idle(self)
 
     def _resume(self) -> None:
@@ -294,5 +299,6 @@ class Connection(asyncio.Protocol):
         if not self._closed:
             self._closed = True
             self._gone(self)
+            self._retirement.cancel()
             if hasattr(self, "_transport"):  # a connect may have been given up
                 self._transport.abort()

@@ -1,7 +1,7 @@
 """The end of a route's chain: sends the request to a backend, and to another target if that is safe."""
 
 from asyncio import CancelledError
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from time import monotonic
 
 from gateway.config.schema.routes import Route
@@ -29,24 +29,23 @@ def prepare_head(request: Request, url_path: str, host: str) -> bytes:
 
 
 class Forwarder:
-    def __init__(self, backend: Backend, route: Route, hash_key: Callable[[Request], str] | None) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        route: Route,
+        hash_key: Callable[[Request], str] | None,
+        rewrite_urls: Callable[[Request, Response], None] | None,
+    ) -> None:
         self._backend = backend
         self._timeouts = Timeouts(route.timeout, route.stall_timeout, route.stream_timeout)
         self._preserve_host = route.preserve_host
         self._fixed_host = route.fixed_host
         self._hash_key = hash_key
+        self._rewrite_urls = rewrite_urls
 
-    async def forward(self, request: Request) -> Response:
-        backend, started = self._backend, monotonic()
-        pool = backend.sole_pool
-        try:
-            if pool is None:
-                return await self._balanced(request)
-            return await self._attempt(request, pool)
-        finally:
-            seconds = monotonic() - started
-            request.upstream_seconds = seconds + (request.upstream_seconds or 0)
-            backend.durations.observe(seconds)
+    def forward(self, request: Request) -> Awaitable[Response]:
+        pool = self._backend.sole_pool
+        return self._balanced(request) if pool is None else self._attempt(request, pool)
 
     async def _balanced(self, request: Request) -> Response:
         backend = self._backend
@@ -94,7 +93,7 @@ class Forwarder:
         head = prepare_head(
             request, url.path, self._fixed_host or (self._preserve_host and request.host) or url.authority
         )
-        connection = pool.take()
+        connection, started = pool.take(), monotonic()
         try:
             while True:
                 reused = connection is not None
@@ -116,10 +115,19 @@ class Forwarder:
                 kind = "connect" if isinstance(error, ConnectError) else "timeout" if error.status == 504 else "broken"
                 backend.pool_failed(pool, kind, error.cause)
             raise
+        finally:
+            seconds = monotonic() - started
+            request.upstream_seconds = seconds + (request.upstream_seconds or 0)
+            backend.durations.observe(seconds)
         if response.status in backend.config.failure_statuses:
             backend.pool_failed(pool, "status", f"status {response.status}")
         elif pool.fuse.failures:
             backend.pool_worked(pool)
+        fields = response.headers
+        if self._rewrite_urls is not None and (
+            "Location" in fields or "Link" in fields or "Content-Location" in fields
+        ):
+            self._rewrite_urls(request, response)
         return response
 
 

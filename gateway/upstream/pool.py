@@ -3,7 +3,6 @@
 import asyncio
 import ssl
 from dataclasses import dataclass
-from time import monotonic
 
 from gateway.config.schema.upstreams import SocketUrl, Upstream
 from gateway.config.schema.values import BaseUrl
@@ -41,7 +40,7 @@ class Pool:
         self.credit = 0  # for round robin
         self.fuse = Fuse()
         self.checks = Verdict()
-        self._open = 0
+        self.checking = self._open = 0
         self._idle: dict[Connection, None] = {}
         self._outbox = Outbox(asyncio.get_running_loop())
         self._closed = False
@@ -49,7 +48,7 @@ class Pool:
     @property
     def busy(self) -> int:
         """Requests in flight, each of which has a connection or is making one."""
-        return self._open - len(self._idle)
+        return self._open - len(self._idle) - self.checking
 
     @property
     def healthy(self) -> bool:
@@ -57,12 +56,7 @@ class Pool:
 
     def take(self) -> Connection | None:
         """The connection used last, which is the least likely to have been closed by the other end."""
-        while self._idle:
-            connection, _ = self._idle.popitem()
-            if connection.retire_at > monotonic():
-                return connection
-            connection.abort()
-        return None
+        return self._idle.popitem()[0] if self._idle else None
 
     async def connect(self) -> Connection:
         loop, url, config = asyncio.get_running_loop(), self.url, self.dialling.config

@@ -1,10 +1,28 @@
 """Reads one response at a time with httptools, and says exactly where it ends."""
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
-from multidict import CIMultiDict
+from multidict import CIMultiDict, istr
 
 from gateway.http.fields import HOP_BY_HOP, Fields, declared_length, tokens
 from gateway.http.message import Response
+
+# The names that answers keep repeating, as multidict keys that need no further lower-casing.
+_END_TO_END: dict[bytes, istr] = {}
+_HOP_BY_HOP = frozenset(map(str.encode, HOP_BY_HOP))
+_MOST_NAMES = 1024
+_LONGEST_NAME = 64
+
+
+def _learn(raw_name: bytes) -> istr | None:
+    """None for a hop-by-hop field."""
+    if raw_name.lower() in _HOP_BY_HOP:
+        return None
+    name = istr(raw_name.decode())
+    if len(_END_TO_END) >= _MOST_NAMES:
+        _END_TO_END.clear()
+    if len(raw_name) <= _LONGEST_NAME:
+        _END_TO_END[raw_name] = name
+    return name
 
 
 class BadResponseError(Exception):
@@ -16,16 +34,17 @@ class ResponseReader:
 
     def __init__(self, max_head: int) -> None:
         self._max_head = max_head
-        self._parser: HttpResponseParser | None = HttpResponseParser(self)
         self._fields: list[tuple[str, str]] = []
-        self._hop_fields: list[tuple[str, str]] = []
-        self._reason = b""
+        self._hop_fields: list[tuple[bytes, str]] = []
+        self._reason: list[bytes] = []
+        self.on_status = self._reason.append
         self.interim: list[Response] = []
         self.pieces: list[bytes] = []
         self.length: int | None = None
         self.until_close = False
         self.reusable = False
         self.expect(head_only=False)
+        self._parser: HttpResponseParser | None = HttpResponseParser(self)
 
     def expect(self, head_only: bool) -> None:
         self._head_only = head_only
@@ -70,18 +89,14 @@ class ResponseReader:
     def on_message_begin(self) -> None:
         if self.complete:
             raise BadResponseError("a second response")
-        self._fields.clear()
-        self._hop_fields.clear()
-        self._reason = b""
-
-    def on_status(self, reason: bytes) -> None:
-        self._reason += reason
+        self._fields = []
+        self._hop_fields = []
 
     def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
-        name = raw_name.decode()
-        if name.lower() in HOP_BY_HOP:
+        name = _END_TO_END.get(raw_name) or _learn(raw_name)
+        if name is None:
             # A trailing tab stays: to the parser, "chunked" and a tab is some other coding.
-            self._hop_fields.append((name, raw_value.rstrip(b" ").decode("latin-1")))
+            self._hop_fields.append((raw_name.lower(), raw_value.rstrip(b" ").decode("latin-1")))
         else:
             self._fields.append((name, raw_value.rstrip(b" \t").decode("utf-8", "surrogateescape")))
 
@@ -94,7 +109,8 @@ class ResponseReader:
         fields: Fields = CIMultiDict(self._fields)
         declared = fields.get("Content-Length")
         chunked = self._read_hop_fields(fields, status)
-        response = Response(status, fields, b"", self._reason.decode("utf-8", "surrogateescape"))
+        response = Response(status, fields, b"", b"".join(self._reason).decode("utf-8", "surrogateescape"))
+        self._reason.clear()
         if status < 200 and status != 101:
             self.interim.append(response)
             return
@@ -110,16 +126,15 @@ class ResponseReader:
         """Applies the connection's own fields, and says whether the body is chunked."""
         chunked = False
         for name, value in self._hop_fields:
-            name = name.lower()
-            if name == "connection":
+            if name == b"connection":
                 if value != "keep-alive":
                     for nominated in tokens(value):
                         fields.popall(nominated, None)
-            elif name == "transfer-encoding":
+            elif name == b"transfer-encoding":
                 if chunked or value.lower() != "chunked":
                     raise BadResponseError("a transfer coding other than chunked")
                 chunked = True
-            elif name == "upgrade" and status == 101 and value.lower() != "websocket":
+            elif name == b"upgrade" and status == 101 and value.lower() != "websocket":
                 raise BadResponseError("an upgrade to something other than WebSocket")
         return chunked
 

@@ -175,6 +175,9 @@ async def test_page_size(serve, upstream):
                 "?per_page=1.5",
                 "?per_page=%D9%A3",
                 "?per_page[]=500",
+                "?[per_page]=500",
+                "?per_page[a][b]=500",
+                "?a;per_page[]=500",
                 "?a=1;per_page=500",
             ],
             400,
@@ -214,7 +217,7 @@ async def test_links_from_a_total(serve, upstream, link, query, expected):
 
 
 async def test_links_from_a_body(serve, upstream):
-    body = b'{"next": {"href": "?after=a>\\r\\nb"}, "prev": null, "last": "/ours"}'
+    body = b'{"next": {"href": "%s/l?after=a>\\r\\nb"}, "prev": null, "last": "/ours"}' % upstream.url.encode()
     upstream.reply = answer(200, {**JSON, "Link": "<z>; rel=last"}, body)
     response = await (await serve(route="pagination: {link: {from_body: {next: next, prev: prev, last: last}}}")).get(
         "/l"

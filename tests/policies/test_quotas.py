@@ -118,7 +118,7 @@ async def test_a_slot_comes_back(serve_on_each_store, upstream, ending):
         await wire.head()
     refused = await gateway.get()
     assert (refused.status, refused["Retry-After"], refused["X-RateLimit-Remaining"]) == (429, "1", "8")
-    assert refused["RateLimit-Policy"].endswith('"one";q=1;qu="concurrent-requests"')
+    assert refused["RateLimit-Policy"].startswith('"one";q=1;qu="concurrent-requests"')
     if ending == "client left":
         await wire.close()
         await eventually(lambda: upstream.closed)

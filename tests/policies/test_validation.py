@@ -4,6 +4,7 @@ import json
 import pytest
 
 from gateway.config.mistakes import ConfigError
+from gateway.policies.validation import policy
 from tests.harness.command import run
 
 JSON = {"Content-Type": "application/json"}
@@ -90,6 +91,8 @@ async def test_parameters(serve, spec):
         "7?open=1": "open",
         "7?open=true&open=x": "open",
         "7?OPEN=x": "OPEN",
+        "7?tag[]=x": "tag[]",
+        "7?z=1;open=x": "z",
         "7?answer=maybe": "answer",
         "7?day=2023-02-29": "day",
         "7?tag=1&tag=x": "tag",
@@ -98,7 +101,8 @@ async def test_parameters(serve, spec):
         "7?search=[]": "search",
     }
     assert {rest: (await gateway.get(f"/v1/orders/{rest}")).json["errors"][0]["parameter"] for rest in wrong} == wrong
-    assert (await gateway.get("/v1/orders/7", {"x-size": "big"})).json["errors"][0]["header"] == "X-Size"
+    for name in ("x-size", "X_Size"):
+        assert (await gateway.get("/v1/orders/7", {name: "big"})).json["errors"][0]["header"] == "X-Size"
     assert [(await gateway.request(*call)).status for call in (("GET", "/v1/x"), ("DELETE", "/v1/orders/7"))] == [
         404,
         405,
@@ -164,3 +168,48 @@ async def test_an_imported_file_serves_the_spec_s_paths_with_their_security(serv
         "/v1/orders/7",
     ]
     assert "scopes: [write]" in imported
+
+
+AWKWARD = """
+openapi: VERSION
+paths:
+  /:
+    post:
+      requestBody:
+        content:
+          application/json:
+            schema:
+              properties:
+                price: {multipleOf: 0.01}
+                set: {uniqueItems: true}
+                pet: {oneOf: [{$ref: "#/components/schemas/Cat"}], discriminator: {propertyName: kind}}
+                tree: {$ref: "#/components/schemas/Tree"}
+components:
+  schemas:
+    Any: {type: object}
+    Cat: {required: [lives]}
+    Tree:
+      oneOf:
+        - properties: {op: {enum: [a]}, arg: {$ref: "#/components/schemas/Tree"}}
+        - properties: {op: {enum: [b]}, arg: {$ref: "#/components/schemas/Tree"}}
+"""
+
+
+@pytest.mark.parametrize("version", ["3.0.3", "3.1.0"])
+async def test_schemas_that_the_library_gets_wrong_or_is_slow_on(serve, tmp_path, version, monkeypatch):
+    monkeypatch.setattr(policy, "_SECONDS_IN_A_THREAD", 0.5)
+    (tmp_path / "spec.yaml").write_text(AWKWARD.replace("VERSION", version))
+    gateway = await serve(route="validate: {openapi: spec.yaml}")
+    expected = {
+        '{"price": 19.99}': 200,
+        '{"price": 19.999}': 422,
+        '{"price": 1e999}': 400,
+        json.dumps({"set": [1, True, *({"a": n} for n in range(8000))]}): 200,
+        '{"set": [{"a": [1]}, {"a": [1.0]}]}': 422,
+        '{"pet": {"kind": "Any"}}': 422,
+        '{"pet": {"kind": ["x"], "lives": 9}}': 200,
+        '{"tree": ' + '{"op": "b", "arg": ' * 30 + "{}" + "}" * 31: 413,
+    }
+    assert [(await gateway.request("POST", "/", JSON, body.encode())).status for body in expected] == list(
+        expected.values()
+    )

@@ -1,4 +1,5 @@
 import asyncio
+import socket
 import ssl
 
 import pytest
@@ -71,6 +72,20 @@ async def test_client_certificates(serve, issue, connect, upstream, tmp_path):
     ]
     assert [await status(name, "/listed") for name in ("acme", "other")] == [200, 401]
     assert await status("acme", authority=AUTHORITY) == "no handshake"
+    resuming = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    resuming.maximum_version = ssl.TLSVersion.TLSv1_2
+    clients.issue_cert("acme").configure_cert(resuming)
+
+    def shake_hands(session=None):
+        with socket.create_connection(("127.0.0.1", gateway.port), 10) as plain:
+            secured = resuming.wrap_socket(plain, server_hostname="one.test", session=session)
+            session = secured.session
+            secured.unwrap().close()
+            return session
+
+    session = await asyncio.to_thread(shake_hands)
     AUTHORITY.cert_pem.write_to_path(tmp_path / "clients.pem")
     await gateway.gateway.reload()
+    with pytest.raises(OSError):
+        await asyncio.to_thread(shake_hands, session)
     assert [await status("acme", authority=each) for each in (clients, AUTHORITY)] == ["no handshake", 200]

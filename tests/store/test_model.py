@@ -99,9 +99,9 @@ def test_buckets(shared_redis, rules, steps):
                 refusals = [models[n].refuses(cost, stores.now) for n in chosen]
                 admitted = not any(refused and not rules[n].shadow for n, refused in zip(chosen, refusals, strict=True))
                 for n, refused, (_, rule), outcome in zip(chosen, refusals, claims, outcomes, strict=True):
-                    standing = rule.standing(outcome)
+                    remaining = rule.standing(outcome)[0]
                     expected = models[n].settle(cost, refused, admitted, stores.now)
-                    assert (outcome[0], standing.remaining, standing.retry_in) == (refused, *expected)
+                    assert (outcome[0], remaining, rule.retry_in(outcome)) == (refused, *expected)
 
     uvloop.run(check())
 
@@ -153,7 +153,7 @@ async def test_a_changed_rate_applies_from_then_on(shared_redis, old, new, remai
             await stores.decide(0, [("{a}:x", old)])
         look = Bucket(new.count, new.period, new.burst, new.window, cost=0)
         outcomes = [(await stores.decide(pause, [("{a}:x", look)]))[0] for pause in (5000, 500)]
-    assert [look.standing(outcome).remaining for outcome in outcomes] == remaining
+    assert [look.standing(outcome)[0] for outcome in outcomes] == remaining
 
 
 async def test_a_refund_does_not_land_in_a_later_window(shared_redis):
@@ -162,7 +162,7 @@ async def test_a_refund_does_not_land_in_a_later_window(shared_redis):
         await stores.decide(0, [("{a}:x", rule)])
         await stores.decide(1000, [("{a}:x", rule)])
         outcomes = [(await stores.decide(0, [("{a}:x", rule.refund(at))]))[0] for at in (START, START + 1000)]
-    assert [rule.standing(outcome).remaining for outcome in outcomes] == [2, 3]
+    assert [rule.standing(outcome)[0] for outcome in outcomes] == [2, 3]
 
 
 def test_a_flood_of_callers_is_bounded_and_resets_nobody():

@@ -30,7 +30,7 @@ async def test_absolute_form_is_routed_by_its_own_host(serve, upstream):
 
 async def test_nothing_is_invented_in_either_direction(serve, upstream):
     response = await (await serve()).request("POST", "/", body=b"x")
-    assert [name for name, _ in response.fields] == ["Content-Length", "X-Request-Id", "Date"]
+    assert [name for name, _ in response.fields] == ["Content-Length", "Date", "X-Request-Id"]
     assert upstream.last.fields[0] == ("Host", f"127.0.0.1:{upstream.port}")
     assert {name.lower() for name, _ in upstream.last.fields} == {
         *("host", "content-length", "via", "x-request-id"),

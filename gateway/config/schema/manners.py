@@ -88,10 +88,11 @@ def _spec(value: Any, info: ValidationInfo) -> Spec:
     assert isinstance(info.context, Context)
     if not isinstance(value, str):
         raise ValueError("write the path of an OpenAPI file")
+    info.context.files.add(info.context.folder / value)
     if value not in info.context.specs:
         info.context.specs[value] = load_spec(info.context.folder / value)
-    info.context.files.add(info.context.folder / value)
     spec: Spec = info.context.specs[value]
+    info.context.files.update(spec.files)
     return spec
 
 

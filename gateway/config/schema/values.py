@@ -205,12 +205,11 @@ def parse_base_url(text: str) -> BaseUrl | None:
 
 def _readable_file(path: Path, info: ValidationInfo) -> Path:
     assert isinstance(info.context, Context)
-    path = info.context.folder / path
+    info.context.files.add(path := info.context.folder / path)
     try:
         path.open("rb").close()
     except OSError as error:
         raise ValueError(f"cannot read it ({error.strerror}); paths start at this file's folder") from None
-    info.context.files.add(path)
     return path
 
 

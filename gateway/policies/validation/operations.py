@@ -8,8 +8,9 @@ from typing import Any
 from gateway.config.openapi import Node, Spec
 from gateway.config.schema.manners import Validation
 from gateway.http.errors import Flaw, GatewayError, wrong_method
+from gateway.http.fields import backend_spelling, combined, tokens
 from gateway.http.message import Request
-from gateway.http.query import loosely, pairs_of
+from gateway.http.query import Pair, loosely, pairs_of, readings_of
 from gateway.http.target import decode, raw_segments
 from gateway.policies.validation.parameters import Parameter
 from gateway.policies.validation.schemas import MOST_FLAWS, Schemas
@@ -43,10 +44,10 @@ class Operation:
     def media_type_for(self, kind: str) -> str | None:
         return next((each for each in (kind, f"{kind.partition('/')[0]}/*", "*/*") if each in self.media_types), None)
 
-    def body_flaws(self, kind: str, document: Any) -> list[Flaw]:
+    def body_flaws(self, kind: str, document: Any, seconds: float) -> list[Flaw]:
         checker = self._checkers.get(self.media_type_for(kind) or "")
         flaws = []
-        for path, complaint, missing in checker.complaints(document) if checker else ():
+        for path, complaint, missing in checker.complaints(document, seconds) if checker else ():
             pointer = "".join(f"/{str(part).replace('~', '~0').replace('/', '~1')}" for part in path)[:_LONGEST_NAME]
             flaws.append(Flaw("pointer", pointer, f"{pointer or 'The body'} {complaint}.", missing, self.resource))
         return flaws
@@ -77,7 +78,7 @@ class _Path:
 class Operations:
     def __init__(self, spec: Spec, config: Validation) -> None:
         self._config = config
-        self._bases = [raw_segments(base) for base in spec.base_paths]
+        self._bases = [raw_segments(base) for base in spec.base_paths()]
         schemas = Schemas(spec)
         operations: dict[str, dict[str, Operation]] = defaultdict(dict)
         for template, method, item, node in spec.operations():
@@ -94,18 +95,22 @@ class Operations:
             if self._config.undocumented == "allow":
                 return None
             raise wrong_method(served) if served else GatewayError(404, "This API has no such path.")
+        pairs = [pair for pair in pairs_of(request.upstream_query) if pair.raw]
+        # The client's own fields, less those that it asked to have dropped on the way.
+        dropped = tokens(combined(request.received, "Connection"))
+        fields = [(name.lower(), value) for name, value in request.received.items() if name.lower() not in dropped]
         sent = {
             "path": found[1],
-            "query": _grouped((pair.name, pair.value) for pair in pairs_of(request.query) if pair.raw),
-            "header": _grouped((name.lower(), value) for name, value in request.received.items()),
+            "query": _grouped((pair.name, pair.value) for pair in pairs),
+            "header": _grouped(fields),
             "cookie": _grouped(_cookies(request)),
         }
-        flaws = list(self._flaws(operation, sent))[:MOST_FLAWS]
+        flaws = list(self._flaws(operation, sent, pairs))[:MOST_FLAWS]
         if flaws:
             raise GatewayError(self._config.statuses.parameter, "The request's parameters are not valid.", flaws=flaws)
         return operation
 
-    def _flaws(self, operation: Operation, sent: dict[str, dict[str, list[str]]]) -> Iterator[Flaw]:
+    def _flaws(self, operation: Operation, sent: dict[str, dict[str, list[str]]], pairs: list[Pair]) -> Iterator[Flaw]:
         in_query = [parameter for parameter in operation.parameters if parameter.place == "query"]
         for parameter in operation.parameters:
             if (wrong := parameter.complaint(sent[parameter.place])) is not None:
@@ -115,10 +120,18 @@ class Operations:
         known = {key for parameter in in_query for key in parameter.keys_in(sent["query"])}
         # Another spelling of a known name is never let by: the backend may read it as that one, unchecked.
         lookalikes = {loosely(parameter.name) for parameter in in_query}
-        for key in sent["query"]:
-            if key not in known and (self._config.unknown_parameters == "refuse" or loosely(key) in lookalikes):
-                name = key[:_LONGEST_NAME]
+        for pair in pairs:
+            if pair.name in known:
+                wrong_name = not lookalikes.isdisjoint(readings_of(pair._replace(raw=pair.raw.partition(";")[2])))
+            else:
+                wrong_name = self._config.unknown_parameters == "refuse" or not lookalikes.isdisjoint(readings_of(pair))
+            if wrong_name:
+                name = pair.name[:_LONGEST_NAME]
                 yield Flaw("parameter", name, f"The parameter {name} is not known here.", False, operation.resource)
+        in_headers = {backend_spelling(each.name): each.name for each in operation.parameters if each.place == "header"}
+        for name in sent["header"]:
+            if (meant := in_headers.get(backend_spelling(name), name)).lower() != name:
+                yield Flaw("header", meant, f"The {meant} field must be spelt so.", False, operation.resource)
 
     def _matches(self, request: Request) -> Iterator[tuple[_Path, dict[str, list[str]]]]:
         """The file may describe the backend's paths or the public ones, with or without its servers' own path."""

@@ -6,11 +6,13 @@ from typing import Any
 
 from gateway.config.openapi import Node
 from gateway.http.json_text import BadJsonError, parse_json
+from gateway.policies.validation.budget import TooSlowError
 from gateway.policies.validation.schemas import Checker, Schemas
 
 _SEPARATORS = {"spaceDelimited": " ", "pipeDelimited": "|"}
 _NUMBER = re.compile(r"-?[0-9]{1,100}(\.[0-9]{1,100})?([eE][+-]?[0-9]{1,2})?")
 _JSON_DEPTH = 32
+_CHECKING_SECONDS = 0.1
 
 
 def _types(schema: Node, depth: int = 0) -> set[str]:
@@ -26,9 +28,14 @@ def _typed(text: str, schema: Node) -> Any:
     types = _types(schema)
     if "boolean" in types and text in ("true", "false"):
         return text == "true"
-    if (types & {"integer", "number"} or not (types or schema.value is None)) and (match := _NUMBER.fullmatch(text)):
+    untyped = not types and schema.value is not None and text not in (schema["enum"].value or [schema["const"].value])
+    if (types & {"integer", "number"} or untyped) and (match := _NUMBER.fullmatch(text)):
         return float(text) if match[1] or match[2] else int(text)
     return text
+
+
+def _whole(texts: Sequence[str], schema: Node) -> Any:
+    return [_typed(text, schema["items"]) for text in texts] if "array" in _types(schema) else _typed(texts[0], schema)
 
 
 class Parameter:
@@ -58,35 +65,42 @@ class Parameter:
         keys = self.keys_in(sent)
         if not keys:
             return ("is required", True) if self.required else None
-        if any(len(sent[key]) > 1 for key in keys) and (self._is_json or "array" not in self._types):
+        if any(len(sent[key]) > 1 and (self._is_json or "array" not in _types(self._part_for(key))) for key in keys):
             # The gateway would check one, and the backend might use the other.
             return "must be given only once", False
         try:
             value = self._value(keys, sent)
         except BadJsonError as error:
             return str(error), False
-        complaints = [] if self._checker is None else self._checker.complaints(value)
+        try:
+            complaints = [] if self._checker is None else self._checker.complaints(value, _CHECKING_SECONDS)
+        except TooSlowError:
+            return "takes too long to check", False
         return (f"{'has a part that ' if complaints[0][0] else ''}{complaints[0][1]}", False) if complaints else None
+
+    def _member(self, key: str) -> str:
+        return key.removeprefix(f"{self.name}[").removesuffix("]")
+
+    def _part_for(self, key: str) -> Node:
+        return self._schema if key.lower() == self.name.lower() else self._schema["properties"][self._member(key)]
 
     def _value(self, keys: list[str], sent: Mapping[str, Sequence[str]]) -> Any:
         schema, texts = self._schema, sent[keys[0]]
         if self._is_json:
             return parse_json(texts[0].encode(errors="replace"), _JSON_DEPTH, unique_keys=True)
         if keys != [self.name] and self.place != "header":
-            members = {key.removeprefix(f"{self.name}[").removesuffix("]"): sent[key][0] for key in keys}
-        elif not self._types & {"array", "object"}:
+            return {self._member(key): _whole(sent[key], self._part_for(key)) for key in keys}
+        if not self._types & {"array", "object"}:
             return _typed(self._parts(texts, split=False)[0], schema)
-        elif "array" in self._types:
+        if "array" in self._types:
             return [_typed(part, schema["items"]) for part in self._parts(texts, split=True)]
-        else:
-            parts = self._parts(texts, split=True)
-            pairs = (
-                (part.partition("=")[::2] for part in parts)
-                if self._explode
-                else zip(parts[::2], parts[1::2], strict=False)
-            )
-            members = dict(pairs)
-        return {name: _typed(text, schema["properties"][name]) for name, text in members.items()}
+        parts = self._parts(texts, split=True)
+        pairs = (
+            (part.partition("=")[::2] for part in parts)
+            if self._explode
+            else zip(parts[::2], parts[1::2], strict=False)
+        )
+        return {name: _typed(text, schema["properties"][name]) for name, text in pairs}
 
     def _parts(self, texts: Sequence[str], split: bool) -> list[str]:
         lead = {"label": ".", "matrix": f";{self.name}="}.get(self._style, "")

@@ -2,6 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gateway.config.schema.manners import Validation
@@ -12,12 +15,16 @@ from gateway.http.fields import media_type
 from gateway.http.json_text import BadJsonError, is_json, parse_json
 from gateway.http.message import Request
 from gateway.http.policy import Policy
+from gateway.policies.validation.budget import TooSlowError
 
 if TYPE_CHECKING:
     from gateway.policies.validation.operations import Operation
 
-# Checking a schema takes some microseconds a byte.
-_CHECKED_ON_THE_LOOP = 1024
+_LARGEST_ON_THE_LOOP = 2048
+_SECONDS_ON_THE_LOOP = 0.005
+_SECONDS_IN_A_THREAD = 2.0
+# Apart from the loop's own threads, which reloads and scrapes need.
+_THREADS = ThreadPoolExecutor(2, "validation")
 
 
 class Validator(Policy):
@@ -56,19 +63,25 @@ class Validator(Policy):
         if not body:
             if operation is not None and operation.needs_body:
                 raise self._no_body()
-        elif len(body) <= _CHECKED_ON_THE_LOOP:
-            self._check_json(body, media_type(request.headers), operation)
-        else:
-            await asyncio.to_thread(self._check_json, body, media_type(request.headers), operation)
+            return
+        check = partial(self._check_json, body, media_type(request.headers), operation)
+        if len(body) <= _LARGEST_ON_THE_LOOP:
+            with suppress(TooSlowError):
+                check(_SECONDS_ON_THE_LOOP)
+                return
+        try:
+            await asyncio.get_running_loop().run_in_executor(_THREADS, check, _SECONDS_IN_A_THREAD)
+        except TooSlowError:
+            raise GatewayError(413, "The body takes too long to check.") from None
 
-    def _check_json(self, body: bytes, kind: str, operation: "Operation | None") -> None:
+    def _check_json(self, body: bytes, kind: str, operation: "Operation | None", seconds: float) -> None:
         try:
             document: Any = parse_json(body, self._max_depth, unique_keys=True)
             if self._config.json_object and not isinstance(document, dict):
                 raise BadJsonError("must be a JSON object")
         except BadJsonError as error:
             raise GatewayError(self._statuses.json_syntax, f"The body {error}.") from None
-        if operation is not None and (flaws := operation.body_flaws(kind, document)):
+        if operation is not None and (flaws := operation.body_flaws(kind, document, seconds)):
             raise GatewayError(self._statuses.body, "The body does not match its schema.", flaws=flaws)
 
     def _wrong_type(self, allowed: Iterable[str]) -> GatewayError:

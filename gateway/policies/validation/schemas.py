@@ -2,15 +2,18 @@
 
 import json
 from collections.abc import Iterator
+from fractions import Fraction
 from itertools import islice
 from typing import Any
 
-from jsonschema import ValidationError
+from jsonschema import Draft4Validator, ValidationError
+from jsonschema.validators import extend
 from openapi_schema_validator import OAS30WriteValidator, OAS31Validator
 from referencing import Registry
 from referencing.jsonschema import DRAFT4, DRAFT202012
 
 from gateway.config.openapi import Node, Spec
+from gateway.policies.validation.budget import allow, counted
 
 MOST_FLAWS = 20
 _LONGEST_TOLD = 200
@@ -19,9 +22,36 @@ _LONGEST_TOLD = 200
 Complaint = tuple[list[str | int], str, bool]
 
 
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return frozenset((key, _canonical(inner)) for key, inner in value.items())
+    return tuple(map(_canonical, value)) if isinstance(value, list) else (isinstance(value, bool), value)
+
+
+def _unique_items(validator: Any, wanted: bool, value: Any, schema: Any) -> Iterator[ValidationError]:
+    """The library compares each object with every other."""
+    if wanted and isinstance(value, list) and len(set(map(_canonical, value))) < len(value):
+        yield ValidationError("repeats an item")
+
+
+def _multiple_of(validator: Any, step: float, value: Any, schema: Any) -> Iterator[ValidationError]:
+    """In binary, 19.99 is no multiple of 0.01."""
+    if type(value) in (int, float) and Fraction(str(value)) % Fraction(str(step)):
+        yield ValidationError("is not a multiple")
+
+
+def _mended(kind: Any) -> Any:
+    # In 3.0 the library lets a discriminator's value, which is the client's, pick any schema in the file.
+    plain = {name: Draft4Validator.VALIDATORS[name] for name in ("oneOf", "anyOf", "allOf")}
+    keywords = {**kind.VALIDATORS, **(plain if kind is OAS30WriteValidator else {})}
+    keywords |= {"uniqueItems": _unique_items, "multipleOf": _multiple_of}
+    return extend(kind, {name: counted(keyword) for name, keyword in keywords.items()})  # type: ignore[no-untyped-call]
+
+
 class Schemas:
     def __init__(self, spec: Spec) -> None:
-        self._kind, draft = (OAS30WriteValidator, DRAFT4) if spec.is_3_0 else (OAS31Validator, DRAFT202012)
+        kind, draft = (OAS30WriteValidator, DRAFT4) if spec.is_3_0 else (OAS31Validator, DRAFT202012)
+        self._kind = _mended(kind)
         # A registry with no way to retrieve: a reference can only lead to a file that was read at load.
         resources = [(uri, draft.create_resource(document)) for uri, document in spec.documents.items()]
         self._registry: Registry[Any] = Registry().with_resources(resources).crawl()
@@ -35,7 +65,9 @@ class Checker:
     def __init__(self, validator: Any) -> None:
         self._validator = validator
 
-    def complaints(self, value: Any) -> list[Complaint]:
+    def complaints(self, value: Any, seconds: float) -> list[Complaint]:
+        """Raises TooSlowError after that much CPU time."""
+        allow(seconds)
         return [each for error in islice(self._validator.iter_errors(value), MOST_FLAWS) for each in _described(error)][
             :MOST_FLAWS
         ]
