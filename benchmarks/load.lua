@@ -1,10 +1,11 @@
--- wrk's script. Its one argument is a file of ready requests, separated by NUL, which are sent in turn.
+-- wrk's script. Its arguments are a file of ready requests, separated by NUL, and how many have been sent before.
 local requests, position = {}, 0
 
 function init(arguments)
   for request in assert(io.open(arguments[1], "rb")):read("*a"):gmatch("[^%z]+") do
     requests[#requests + 1] = request
   end
+  position = tonumber(arguments[2])
 end
 
 function request()

@@ -1,18 +1,19 @@
 """One scenario under load."""
 
 import json
+import resource
+import socket
+import ssl
 import subprocess
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from http.client import HTTPConnection
-from pathlib import Path
+from http.client import HTTPConnection, HTTPSConnection
 
 from benchmarks.processes import BenchmarkError, free_port, pinned, program
-from benchmarks.rig import BODY, HERE, Rig
+from benchmarks.rig import BODY, HERE, LARGE_BODY, Rig
 from benchmarks.scenarios import Scenario
 
 CONNECTIONS = 64
-_WARM_UP_SECONDS = 1
 
 
 @dataclass(frozen=True)
@@ -30,19 +31,31 @@ class Contestant:
     """A scenario's proxy, started and warm. It idles between its rounds."""
 
     def __init__(self, rig: Rig, scenario: Scenario, stack: ExitStack) -> None:
-        self._rig, self._scenario, self._port = rig, scenario, free_port()
-        self._requests = scenario.requests(rig.secret)
-        self._script = rig.folder / f"{self._port}-requests"
-        self._script.write_text("\0".join(_request(scenario.path, fields) for fields in self._requests), newline="")
-        self.process = stack.enter_context(rig.proxy(scenario.config, self._port))
-        self.measure(_WARM_UP_SECONDS)
+        self._rig, self._scenario, self.port, self._admin_port = rig, scenario, free_port(), free_port()
+        self.calls = scenario.calls(rig.secret)
+        self._sent = 0
+        self._script = rig.folder / f"{self.port}-requests"
+        self._script.write_text("\0".join(map(str, self.calls)), newline="")
+        if scenario.idle_connections:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+        self.process = stack.enter_context(rig.proxy(scenario, self.port, self._admin_port))
+        for _ in range(scenario.idle_connections):
+            idle = stack.enter_context(socket.create_connection(("127.0.0.1", self.port), timeout=10))
+            idle.sendall(str(self.calls[0]).encode())
+            idle.recv(65536)
+        self.measure(1)
+        while self._sent < len(self.calls):
+            self.measure(5)
 
     def measure(self, seconds: int) -> Figures:
         before = self._spent()
-        result = _load(self._rig, self._scenario, self._port, self._script, seconds)
+        result = self._load(seconds)
         count = result["requests"]
+        self._sent += count
         cpu, redis_cpu, redis_calls = (now - then for now, then in zip(self._spent(), before, strict=True))
-        _check_answer(self._scenario, self._port, self._requests[0])
+        self._check_answer()
+        if self._scenario.config == "gateway.yaml":
+            self._check_that_redis_decided()
         return Figures(
             count / result["microseconds"] * 1e6,
             cpu / count * 1e6,
@@ -56,25 +69,34 @@ class Contestant:
     def _spent(self) -> tuple[float, float, float]:
         return self.process.cpu_seconds(), self._rig.redis.cpu_seconds(), self._rig.script_calls()
 
+    def _load(self, seconds: int) -> dict[str, int]:
+        url = f"https://localhost:{self.port}" if self._scenario.tls else f"http://127.0.0.1:{self.port}"
+        options = f"--threads 1 --connections {CONNECTIONS} --duration {seconds}s --timeout 10s".split()
+        script = ["--script", str(HERE / "load.lua"), url, str(self._script), str(self._sent)]
+        command = pinned(self._rig.load_core, [program("wrk"), *options, *script])
+        output = subprocess.run(command, capture_output=True, text=True, timeout=seconds + 60)
+        result: dict[str, int] = json.loads(output.stdout.splitlines()[-1]) if output.returncode == 0 else {}
+        if not result.get("requests") or result["errors"]:
+            raise BenchmarkError(f"{self._scenario.name}: the run had errors\n{output.stdout}{output.stderr}")
+        return result
 
-def _request(path: str, fields: dict[str, str]) -> str:
-    return f"GET {path} HTTP/1.1\r\n" + "".join(f"{name}: {value}\r\n" for name, value in fields.items()) + "\r\n"
+    def _connect(self) -> HTTPConnection:
+        if not self._scenario.tls:
+            return HTTPConnection("127.0.0.1", self.port, timeout=10)
+        trust = ssl.create_default_context(cafile=self._rig.certificate)
+        return HTTPSConnection("localhost", self.port, timeout=10, context=trust)
 
+    def _check_answer(self) -> None:
+        scenario, call = self._scenario, self.calls[0]
+        with closing(self._connect()) as connection:
+            connection.request(call.method, call.path, call.body or None, call.fields)
+            answer = connection.getresponse()
+            proven = all(text in answer.headers.get(name, "") for name, text in scenario.proof.items())
+            if answer.status != 200 or answer.read() != (LARGE_BODY if call.path == "/large" else BODY) or not proven:
+                raise BenchmarkError(f"{scenario.name}: not the expected answer: {answer.status}\n{answer.headers}")
 
-def _load(rig: Rig, scenario: Scenario, port: int, requests: Path, seconds: int) -> dict[str, int]:
-    options = ["--threads", "1", "--connections", str(CONNECTIONS), "--duration", f"{seconds}s"]
-    command = [program("wrk"), *options, "--script", str(HERE / "load.lua"), f"http://127.0.0.1:{port}", str(requests)]
-    output = subprocess.run(pinned(rig.load_core, command), capture_output=True, text=True, timeout=seconds + 60)
-    result: dict[str, int] = json.loads(output.stdout.splitlines()[-1]) if output.returncode == 0 else {}
-    if not result.get("requests") or result["errors"]:
-        raise BenchmarkError(f"{scenario.name}: the run had errors\n{output.stdout}{output.stderr}")
-    return result
-
-
-def _check_answer(scenario: Scenario, port: int, fields: dict[str, str]) -> None:
-    with closing(HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
-        connection.request("GET", scenario.path, headers=fields)
-        answer = connection.getresponse()
-        proven = all(text in answer.headers.get(name, "") for name, text in scenario.proof.items())
-        if answer.status != 200 or answer.read() != BODY or not proven:
-            raise BenchmarkError(f"{scenario.name}: not the expected answer: {answer.status}\n{answer.headers}")
+    def _check_that_redis_decided(self) -> None:
+        with closing(HTTPConnection("127.0.0.1", self._admin_port, timeout=10)) as connection:
+            connection.request("GET", "/metrics")
+            if b"\ngateway_redis_failures_total 0.0\n" not in connection.getresponse().read():
+                raise BenchmarkError(f"{self._scenario.name}: Redis failed, so some decisions were local")

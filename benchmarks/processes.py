@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_PACKAGES = {"wrk": "wrk", "caddy": "caddy", "nginx": "nginx", "redis-server": "redis-server", "taskset": "util-linux"}
+_PACKAGES = {"taskset": "util-linux"}
 
 
 class BenchmarkError(Exception):
@@ -19,7 +19,7 @@ class BenchmarkError(Exception):
 def program(name: str) -> str:
     path = shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")
     if path is None:
-        raise BenchmarkError(f"{name} is not on PATH: apt-get install {_PACKAGES[name]}")
+        raise BenchmarkError(f"{name} is not on PATH: apt-get install {_PACKAGES.get(name, name)}")
     return path
 
 
@@ -60,12 +60,12 @@ def serving(
     command: Sequence[str], core: int | None, port: int, folder: Path, environment: Mapping[str, str] | None = None
 ) -> Iterator[Process]:
     log = folder / f"{port}.log"
-    with log.open("wb") as errors:
+    with log.open("wb") as errors, log.with_suffix(".out").open("wb") as output:
         process = subprocess.Popen(
             command if core is None else pinned(core, command),
             cwd=folder,
             env={**os.environ, **(environment or {})},
-            stdout=subprocess.DEVNULL,
+            stdout=output,
             stderr=errors,
         )
     try:

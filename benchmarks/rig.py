@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import subprocess
 import sys
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
@@ -12,14 +13,23 @@ from typing import Any
 from redis import Redis
 
 from benchmarks.processes import BenchmarkError, Process, free_port, program, serving
+from benchmarks.scenarios import Scenario
 
 HERE = Path(__file__).parent
 BODY = json.dumps({"id": 1, "text": "x" * 1003}).encode()  # 1,024 bytes
+LARGE_BODY = b"x" * 2**20
 _LUA_MODULES = [Path(f"/usr/lib/nginx/modules/{name}.so") for name in ("ndk_http_module", "ngx_http_lua_module")]
 
 
 class _Config(Template):
     delimiter = "@"  # nginx and the gateway both have their own use for $
+
+
+def _self_signed(path: Path) -> Path:
+    options = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=localhost"]
+    options += ["-addext", "subjectAltName=DNS:localhost", "-keyout", str(path), "-out", str(path)]
+    subprocess.run([program("openssl"), "req", "-x509", *options], check=True, capture_output=True, timeout=60)
+    return path
 
 
 class Rig:
@@ -30,6 +40,9 @@ class Rig:
         self.proxy_core, self.load_core = cores[0], cores[-1]
         self.folder = folder
         self.secret = secrets.token_hex(32)
+        self.certificate = _self_signed(folder / "localhost.pem")
+        folder.chmod(0o711)  # nginx's worker may be another user
+        (folder / "large").write_bytes(LARGE_BODY)
         self._backend_port, self._redis_port = free_port(), free_port()
         stack.enter_context(self._nginx("backend", self._backend_port, self.load_core))
         redis = [program("redis-server"), "--port", str(self._redis_port), "--bind", "127.0.0.1", "--save", ""]
@@ -40,15 +53,25 @@ class Rig:
             statistics: Any = client.info("commandstats")
         return sum(statistics.get(f"cmdstat_{name}", {}).get("calls", 0) for name in ("eval", "evalsha"))
 
-    def proxy(self, kind: str, port: int) -> AbstractContextManager[Process]:
+    def proxy(self, scenario: Scenario, port: int, admin_port: int) -> AbstractContextManager[Process]:
+        kind = scenario.config
         if kind.endswith(".nginx"):
             return self._nginx(kind.removesuffix(".nginx"), port, self.proxy_core)
         if kind == "Caddyfile":
-            command = [program("caddy"), "run", "--adapter", "caddyfile", "--config", self._write(kind, port)]
+            config = self._write(kind, port, tls=f"tls {self.certificate} {self.certificate}" if scenario.tls else "")
+            command = [program("caddy"), "run", "--adapter", "caddyfile", "--config", config]
         elif kind == "textbook.py":
             command = [sys.executable, str(HERE / kind), str(port), str(self._backend_port)]
         else:
-            command = [sys.executable, "-m", "gateway", "run", self._write(kind, port, admin=free_port())]
+            config = self._write(
+                kind,
+                port,
+                admin=admin_port,
+                access_log=scenario.access_log,
+                tls=f"tls: {{cert: {self.certificate}}}" if scenario.tls else "",
+                routes="".join(f"  - path: /v1/service-{n}/things/{{id}}\n" for n in range(scenario.routes)),
+            )
+            command = [sys.executable, "-m", "gateway", "run", config]
         homes = dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(self.folder))
         return serving(command, self.proxy_core, port, self.folder, homes)
 

@@ -1,7 +1,9 @@
 # One file serves every scenario, each on its own path. Names after @ are filled in.
 listen: 127.0.0.1:@port
 admin: {listen: "127.0.0.1:@admin"}
-access_log: false
+access_log: @access_log
+bounds: {idle_timeout: 1h}
+@tls
 # A stall of the whole machine must not send decisions to the local fallback. If any go there, the run fails.
 redis: {url: "redis://127.0.0.1:@redis", timeout: 5s}
 auth:
@@ -12,6 +14,8 @@ defaults:
   upstream: http://127.0.0.1:@backend
 routes:
   - path: /plain
+  - path: /large
   - {path: /full, auth: users, limits: core, cors: {origins: "https://app.example.com"}}
   - {path: /cached, cache: {}}
   - {path: /cached/shared, cache: {store: redis}}
+@routes
