@@ -68,6 +68,7 @@ class Rig:
                 port,
                 admin=admin_port,
                 access_log=scenario.access_log,
+                cache=f"{{store: {scenario.cache}}}" if scenario.cache else "false",
                 tls=f"tls: {{cert: {self.certificate}}}" if scenario.tls else "",
                 routes="".join(f"  - path: /v1/service-{n}/things/{{id}}\n" for n in range(scenario.routes)),
             )

@@ -36,6 +36,7 @@ class Scenario:
     against: "Scenario | None" = None
     floor: float | None = None
     """The least that requests a second may be, as a multiple of those of `against`."""
+    cache: str | None = None
     upload_bytes: int = 0
     routes: int = 0
     """Further routes, which are called in turn."""
@@ -75,9 +76,9 @@ SUITES = {
         PLAIN,
         CADDY,
         FULL,
-        Scenario("gateway, cache hit", "gateway.yaml", "/cached", proof=_HIT, against=CADDY, floor=2.0),
+        Scenario("gateway, cache hit", "gateway.yaml", "/cached", 0, _HIT, CADDY, 2.0, cache="memory"),
         Scenario("gateway, full, one hot key", "gateway.yaml", "/full", 1, {"X-RateLimit-Resource": "core"}, CADDY),
-        Scenario("gateway, cache hit, store: redis", "gateway.yaml", "/cached/shared", proof=_HIT, against=CADDY),
+        Scenario("gateway, cache hit, store: redis", "gateway.yaml", "/cached", 0, _HIT, CADDY, cache="redis"),
         Scenario("nginx", "plain.nginx", against=CADDY),
         Scenario("nginx, Lua Redis bucket", "bucket.nginx", "/full", 1000, _LIMITED, CADDY),
         Scenario("textbook aiohttp", "textbook.py", against=CADDY),

@@ -16,6 +16,5 @@ routes:
   - path: /plain
   - path: /large
   - {path: /full, auth: users, limits: core, cors: {origins: "https://app.example.com"}}
-  - {path: /cached, cache: {}}
-  - {path: /cached/shared, cache: {store: redis}}
+  - {path: /cached, cache: @cache}
 @routes

@@ -99,6 +99,7 @@ class Request:
     """One request. `received` and `path` stay as the client sent them; policies edit what goes upstream."""
 
     __slots__ = (
+        "__weakref__",
         "address",
         "answer_lines",
         "body",

@@ -110,6 +110,9 @@ class ClientConnection(RequestHandler):
         self._alarm.dispose()
         self._socket = None
         super().connection_lost(exc)
+        # Each payload holds this connection, so unread bytes would wait for the garbage collector.
+        self._payload = self._newest_payload = EMPTY_PAYLOAD
+        self._messages.clear()
 
     def pause_writing(self) -> None:
         self._delivery.pause()

@@ -1,6 +1,7 @@
 """What a client sends after the head: a request body, or its half of a tunnel."""
 
 import asyncio
+import weakref
 
 from aiohttp import StreamReader
 
@@ -12,7 +13,8 @@ class Upload:
     def __init__(self, payload: StreamReader, length: int | None, request: Request, expects_continue: bool) -> None:
         self.length = length
         self._payload = payload
-        self._request = request
+        # The request holds this. In a cycle, unread bytes would wait for the garbage collector.
+        self._request: Request = weakref.proxy(request)
         self._expects_continue = expects_continue
         self._bytes_read = 0
 
