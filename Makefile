@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench conformance docs clean
+.PHONY: run test fuzz lint bench conformance docs clean
 
 run: $(VENV)/.has-gateway
 	$(BIN)/gateway demo $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest $(ARGS)
+
+fuzz: $(VENV)/.has-test
+	$(BIN)/pytest --hypothesis-profile fuzz --timeout 1800 tests/properties $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ from tests.harness.upstream import ScriptedUpstream
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, phases=("generate", "shrink")
 )
+hypothesis.settings.register_profile("fuzz", derandomize=False, deadline=None, database=None, max_examples=10_000)
 hypothesis.settings.load_profile("seeded")
 
 

@@ -12,11 +12,10 @@ from typing import Any
 
 import yaml
 
-from gateway.config.mistakes import Mistake, suggest
+from gateway.config.file_bounds import ALIASED_VALUES
+from gateway.config.mistakes import Mistake, UnreadableError, suggest
 
-MAX_FILE_BYTES = 64 * 2**20
 MAX_DEPTH = 64
-MAX_ALIASED_VALUES = 2_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^}]*))?\})?", re.ASCII)
@@ -72,11 +71,6 @@ def as_json(value: Any) -> Any:
     return str(value) if isinstance(value, str) else value
 
 
-class UnreadableError(Exception):
-    def __init__(self, line: int, text: str) -> None:
-        self.mistake = Mistake(line, text)
-
-
 @dataclass
 class Document:
     root: Any
@@ -112,8 +106,6 @@ def read_document(data: bytes, environment: Mapping[str, str] | None) -> Documen
 
 
 def _decode(data: bytes) -> str:
-    if len(data) > MAX_FILE_BYTES:
-        raise UnreadableError(1, f"the file is larger than {MAX_FILE_BYTES // 2**20} MiB")
     # JSON's rule for telling UTF-8, -16 and -32 apart, with or without a mark, is YAML's too.
     encoding = json.detect_encoding(data)
     try:
@@ -147,7 +139,8 @@ class _Builder:
         self._environment = environment or {}
         self._mistakes: list[Mistake] = []
         self._anchors: dict[str | None, tuple[Any, int]] = {}
-        self._values = self._aliased_values = 0
+        self._values = 0
+        self._aliases_left = ALIASED_VALUES.read()
 
     def build(self) -> Document:
         root = None
@@ -185,9 +178,9 @@ class _Builder:
             raise UnreadableError(_line(event), "no such anchor; put quotes around a value that starts with *")
         value, size = self._anchors[event.anchor]
         self._values += size
-        self._aliased_values += size
-        if self._aliased_values > MAX_ALIASED_VALUES:
-            raise UnreadableError(_line(event), f"aliases expand to more than {MAX_ALIASED_VALUES:,} values")
+        self._aliases_left -= size
+        if self._aliases_left < 0:
+            raise ALIASED_VALUES.passed(_line(event), "aliases expand to more than {} values")
         return value
 
     def _items(self, depth: int) -> Items:

@@ -12,8 +12,9 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from gateway.config.checks import Parts, disagreements
-from gateway.config.document import MAX_FILE_BYTES, Items, Table, UnreadableError, read_document
-from gateway.config.mistakes import ConfigError, Mistake
+from gateway.config.document import Items, Table, read_document
+from gateway.config.file_bounds import read_bounded
+from gateway.config.mistakes import ConfigError, Mistake, UnreadableError
 from gateway.config.schema.auth import AuthMethod
 from gateway.config.schema.consumers import Consumer
 from gateway.config.schema.limits import Limit
@@ -61,8 +62,9 @@ class Loaded:
 
 def load_file(path: Path, environment: Mapping[str, str] = os.environ) -> Loaded:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+        data = read_bounded(path)
+    except UnreadableError as error:
+        raise ConfigError(str(path), [error.mistake]) from None
     except OSError as error:
         raise ConfigError(str(path), [Mistake(1, f"cannot read the file: {error.strerror}")]) from None
     return Source(data, str(path), path.parent, dict(environment), path).load()

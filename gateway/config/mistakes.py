@@ -46,3 +46,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return "none is defined"
     names = list(by_lower.values())
     return "choose from " + ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+
+
+class UnreadableError(Exception):
+    def __init__(self, line: int, text: str) -> None:
+        self.mistake = Mistake(line, text)

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urldefrag, urljoin, urlsplit
 
-from gateway.config.document import UnreadableError, as_json, read_document
+from gateway.config.document import as_json, read_document
+from gateway.config.file_bounds import read_bounded
+from gateway.config.mistakes import UnreadableError
 
 _MOST_FILES = 1000
 _MOST_HOPS = 32
@@ -123,7 +125,7 @@ class Spec:
 
 def _parse(path: Path) -> Any:
     try:
-        data = path.read_bytes()
+        data = read_bounded(path)
         # JSON is nearly YAML, but for its tabs and its escaped surrogate pairs.
         return json.loads(data) if path.suffix == ".json" else as_json(read_document(data, None).root)
     except OSError as error:

@@ -1,0 +1,36 @@
+"""Bounds on the files that configure the gateway. They come from the environment: a file cannot bound itself."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from gateway.config.mistakes import UnreadableError
+
+
+@dataclass(frozen=True)
+class FileBound:
+    variable: str
+    default: int
+
+    def read(self) -> int:
+        text = os.environ.get(self.variable) or str(self.default)
+        if not (text.isascii() and text.isdecimal() and len(text) <= 10):
+            raise UnreadableError(1, f"{self.variable} must be a whole number of at most ten digits")
+        return int(text)
+
+    def passed(self, line: int, complaint: str) -> UnreadableError:
+        return UnreadableError(line, f"{complaint.format(f'{self.read():,}')}; set {self.variable} to allow more")
+
+
+FILE_BYTES = FileBound("GATEWAY_MAX_FILE_BYTES", 64 * 2**20)
+ALIASED_VALUES = FileBound("GATEWAY_MAX_ALIASED_VALUES", 2_000_000)
+
+
+def read_bounded(path: Path) -> bytes:
+    most, data = FILE_BYTES.read(), bytearray()
+    with path.open("rb") as file:
+        while piece := file.read(2**20):
+            data += piece
+            if len(data) > most:
+                raise FILE_BYTES.passed(1, "the file is larger than {} bytes")
+    return bytes(data)
