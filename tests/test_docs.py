@@ -44,6 +44,19 @@ def test_the_reference_is_current():
     assert written == (ROOT / "docs/reference.md").read_text(), "run `make docs`"
 
 
+def test_the_table_of_bounds_has_the_reference_s_defaults():
+    rows = re.findall(r"[`.](\w+)` \| (`\w+`) \|", (ROOT / "docs/security.md").read_text())
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert rows and [row for row in rows if "| `{}` | {} |".format(*row) not in reference] == []
+
+
+def test_links_to_sections_find_them():
+    for page in PAGES:
+        for file, section in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+            titles = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.MULTILINE)
+            assert section in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], page.name
+
+
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
     assert links

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"?'
 _MEMBER = re.compile(rf'(?:[^,"]|{_QUOTED})++', re.DOTALL)
 _PARAMETER = re.compile(rf";[ \t]*+([^=;\s]++)[ \t]*+=[ \t]*+({_QUOTED}|[^;\s]*+)", re.DOTALL)
+_MOST_CHOICES = 128
 _WEIGHT = re.compile(r"0(?:\.[0-9]{0,3})?|1(?:\.0{0,3})?")
 
 
@@ -31,8 +33,9 @@ def parameters_of(text: str) -> dict[str, str]:
 
 
 def choices(value: str) -> Iterator[Choice]:
-    """Values are in lower case. A weight that cannot be read counts as a refusal."""
-    for member in members(value):
+    """Values are in lower case. A weight that cannot be read counts as a refusal, and a long tail is ignored."""
+    found = (match[0].strip(" \t") for match in _MEMBER.finditer(value))
+    for member in filter(None, islice(found, _MOST_CHOICES)):
         parameters = parameters_of(member)
         weight = parameters.pop("q", "1")
         yield Choice(

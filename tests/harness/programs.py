@@ -7,6 +7,8 @@ import signal
 import socket
 import subprocess
 import time
+from contextlib import suppress
+from itertools import cycle, islice
 
 import pytest
 import redis
@@ -25,10 +27,16 @@ def need(program, package):
     return path
 
 
+# Below the ports that the system hands out, so that no connection takes one before its server does.
+_PORTS = islice(cycle(range(12_000, 32_000)), os.getpid() % 40 * 500, None)
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in islice(_PORTS, 1000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    pytest.fail("no free port")
 
 
 def wait_for_port(port, process):
@@ -67,6 +75,10 @@ class RedisServer:
         self.process = subprocess.Popen([redis_binary(), *self.arguments], cwd=self.folder, stdout=subprocess.DEVNULL)
         wait_for_port(self.port, self.process)
         return self
+
+    def is_primary(self):
+        with suppress(redis.ConnectionError):  # a promotion drops every client
+            return self.client.info("replication")["role"] == "master"
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)

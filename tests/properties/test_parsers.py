@@ -145,6 +145,10 @@ def test_a_weight_is_between_nought_and_one(value):
     assert all(0 <= choice.weight <= 1 for choice in choices(value))
 
 
+def test_a_long_list_of_choices_is_cut_short():
+    assert len(list(choices("a," * 30_000))) == 128
+
+
 @given(st.ip_addresses(), st.sampled_from(["", ":443"]))
 def test_an_address_has_one_spelling(address, port):
     spelled = f"[{address.exploded.upper()}]{port}" if address.version == 6 else f"{address}{port}"

@@ -142,7 +142,7 @@ async def test_sentinel_failover_under_load(serve, new_redis, tmp_path, fault):
     async with under_load(gateway):
         await eventually(lambda: replica.client.keys("*:spent"))
         sentinel.client.sentinel_failover("main") if fault == "handover" else getattr(primary, fault)()
-        await eventually(lambda: replica.client.info("replication")["role"] == "master", 30)
+        await eventually(replica.is_primary, 30)
 
         async def writes_to_the_new_primary():
             await gateway.get("/both")
@@ -200,7 +200,8 @@ async def test_cluster_failover_under_load(serve, new_redis, fault):
     nodes = await form_cluster(new_redis, 4)
     gateway = await serve(f"redis: {{url: '{nodes[0].url}', cluster: true, on_failure: deny}}" + LIMITS)
     async with under_load(gateway) as statuses:
+        await eventually(lambda: nodes[3].client.keys("*:spent") == nodes[0].client.keys("*:spent"))
         getattr(nodes[0], fault)()
-        await eventually(lambda: nodes[3].client.info("replication")["role"] == "master", 30)
+        await eventually(nodes[3].is_primary, 30)
         await eventually(serves(gateway), 30)
     assert statuses["/roomy", 503]
