@@ -71,6 +71,7 @@ class Application:
                     chain, fault = self.route(request)
                 else:
                     self._ingress.admit(request)
+                    _checked_host(request)
                 if fault is not None:
                     raise fault
                 for check in chain.checks:
@@ -81,8 +82,7 @@ class Application:
                 else:
                     response = await chain.handler(request)
             except Exception as error:
-                # Its traceback holds this frame, which must not hold it in turn.
-                response, fault = _refusal(request, chain, error), None
+                response = _refusal(request, chain, error)
             try:
                 for edit in chain.edits:
                     if (pending := edit(request, response)) is not None:
@@ -103,7 +103,7 @@ class Application:
             if sending is not None:
                 await sending
         except GatewayError as error:
-            request.failure = error.cause  # the head is out, so the edge has broken the connection instead
+            _note_failure(request, error)  # the head is out, so the edge has broken the connection instead
         except CancelledError:
             request.failure = "the connection closed first"
             raise
@@ -122,9 +122,8 @@ class Application:
         return chain, fault
 
     def _match(self, request: Request) -> tuple[Chain, GatewayError | None]:
-        host = host_name(request.host)
+        host = _checked_host(request)
         if host is None:
-            request.host = ""  # it may hold a password, and would be logged
             raise GatewayError(400, "The Host field is not a host name and optional port.")
         endpoint = self._router.find(host, request.path)
         if endpoint is None:
@@ -153,11 +152,23 @@ class Application:
             self._access_log.record(request, seconds)
 
 
+def _checked_host(request: Request) -> str | None:
+    if (host := host_name(request.host)) is None:
+        request.host = ""  # it may hold a password, and would be logged
+    return host
+
+
+def _note_failure(request: Request, error: GatewayError) -> None:
+    # Its traceback holds frames that hold it in turn, and their bodies would wait for the garbage collector.
+    error.__traceback__ = error.__context__ = None
+    request.failure = error.cause
+
+
 def _refusal(request: Request, chain: Chain, error: Exception) -> Response:
     if not isinstance(error, GatewayError):
         _report(request, error)
         error = GatewayError(500, "The gateway failed to handle the request.", cause=type(error).__name__)
-    request.failure = error.cause
+    _note_failure(request, error)
     return chain.errors.response(error)
 
 

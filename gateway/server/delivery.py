@@ -40,6 +40,10 @@ class Delivery:
         self._outbox = outbox
         self._drained: asyncio.Event | None = None
 
+    def detach(self) -> None:
+        """The connection is gone."""
+        del self._inbound
+
     def pause(self) -> None:
         self._drained = asyncio.Event()
 
@@ -54,6 +58,8 @@ class Delivery:
 
     def send(self, request: Request, response: Response) -> Awaitable[None] | None:
         headers, body, status, transport = response.headers, response.body, response.status, self._transport
+        if transport.is_closing():
+            raise asyncio.CancelledError
         self.may_inform = chunked = False
         self.stall_timeout = request.route.stall_timeout
         if status in (101, 204):
@@ -81,8 +87,6 @@ class Delivery:
             headers["Connection"] = "keep-alive"
 
         head = serialize(_status_line(response), headers, request.answer_lines)
-        if transport.is_closing():
-            raise asyncio.CancelledError
         if not isinstance(body, bytes):
             transport.write(head)
             return self._send_stream(request, response, body, chunked)

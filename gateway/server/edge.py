@@ -110,7 +110,8 @@ class ClientConnection(RequestHandler):
         self._alarm.dispose()
         self._socket = None
         super().connection_lost(exc)
-        # Each payload holds this connection, so unread bytes would wait for the garbage collector.
+        # Each of these holds this connection in turn, so its buffers would wait for the garbage collector.
+        self._delivery.detach()
         self._payload = self._newest_payload = EMPTY_PAYLOAD
         self._messages.clear()
 
@@ -142,7 +143,9 @@ class ClientConnection(RequestHandler):
         RequestHandler.data_received(self, data)
         self._bytes_in += len(data)
         if len(messages) > queued:
-            self._newest_payload, self._unparsed = messages[-1][1], 0
+            (newest, self._newest_payload), self._unparsed = messages[-1], 0
+            if isinstance(newest, _ErrInfo):
+                newest.exc.__traceback__ = None  # a cycle, through the frame that holds `data`
             self._head_begun, self._between_heads = False, data.endswith(b"\r\n\r\n")
             if self._waiter is None:
                 self._pause_reading_for_buffer()  # what is pipelined behind it can wait in the kernel

@@ -101,5 +101,6 @@ class RedisLink:
         if self.up:
             self.up = False
             self.outages += 1
+            self._server.distrust()
             cause = str(error) or "no reply in time"
             log.error("Redis is out of reach, so on_failure: %s applies (%s)", self._config.on_failure, cause)

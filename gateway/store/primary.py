@@ -20,6 +20,7 @@ class Primary:
         self._factory = factory
         self._address: tuple[str, int] | None = None  # where the URL does not say
         self._all: list[Connection] = []
+        self._distrusted: set[Connection] = set()
         self._idle: asyncio.LifoQueue[Connection] = asyncio.LifoQueue()
 
     async def command(self, *parts: Any) -> Any:
@@ -41,6 +42,9 @@ class Primary:
     async def locate(self) -> None:
         """A name is resolved again on every connect."""
 
+    def distrust(self) -> None:
+        self._distrusted.update(self._all)
+
     async def close(self) -> None:
         for connection in self._all:
             await connection.disconnect(nowait=True)
@@ -53,7 +57,8 @@ class Primary:
         if self._address is not None and self._address != (connection.host, connection.port):
             connection.host, connection.port = self._address
             usable = False
-        if not usable:
+        if not usable or connection in self._distrusted:
+            self._distrusted.discard(connection)
             await connection.disconnect(nowait=True)
             try:
                 await connection.connect()  # type: ignore[no-untyped-call]

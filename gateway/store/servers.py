@@ -24,6 +24,9 @@ class Server(Protocol):
     async def locate(self) -> None:
         """Finds out whether the primary has moved."""
 
+    def distrust(self) -> None:
+        """A call failed, so any open connection may have died without a word."""
+
     async def close(self) -> None: ...
 
 
@@ -32,6 +35,7 @@ class Cluster:
         self._client = client = RedisCluster(
             **options,
             require_full_coverage=False,
+            dynamic_startup_nodes=False,  # keeps the URL, for when every node has moved
             max_connections=2 * MOST_CONNECTIONS,
             socket_timeout=max(timeout, _NODE_SECONDS),
             socket_connect_timeout=max(timeout, _NODE_SECONDS),
@@ -49,6 +53,9 @@ class Cluster:
 
     async def locate(self) -> None:
         """redis-py follows redirections, and reads the layout again after a failure."""
+
+    def distrust(self) -> None:
+        """redis-py reconnects to a node that has failed."""
 
     async def close(self) -> None:
         await self._client.aclose()

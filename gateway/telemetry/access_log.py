@@ -1,4 +1,4 @@
-"""One line a request. No header value and no query is logged, since either may hold a credential."""
+"""One line a request. No query is logged, nor any field but Host and X-Request-Id: they may hold a credential."""
 
 import os
 import time

@@ -167,6 +167,7 @@ class Connection(asyncio.Protocol):
         if error is not None and self._answer is not None and not self._closed:
             self._read_last_words()
         self._closed_by_peer(error)
+        self._retirement.cancel()
         self._alarm.dispose()
         self._reader.dispose()
 

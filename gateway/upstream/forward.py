@@ -65,7 +65,7 @@ class Forwarder:
             except GatewayError as error:
                 if error.status < 500:
                     raise  # the client's own doing
-                outcome = error
+                outcome = error.with_traceback(None)  # or it and this frame would hold each other
             if isinstance(outcome, Response) and outcome.status not in config.failure_statuses:
                 backend.breaker.succeeded()
                 return outcome

@@ -31,6 +31,7 @@ class ScriptedUpstream:
         task = asyncio.create_task(self._serve(Wire(reader, writer)))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: writer.close())  # it may be cancelled before it starts
 
     async def _serve(self, wire):
         try:

@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from gateway.server import edge
+from tests.harness.running import Listener
 from tests.harness.wire import answer, chunk, compose, eventually
 
 GET = b"GET / HTTP/1.1\r\nHost: a\r\n"
@@ -194,3 +195,13 @@ async def test_a_closing_connection_waits_only_for_a_client_that_reads(serve, up
             return (await gateway.get()).status == 200
 
         await eventually(has_room)
+
+
+@pytest.mark.parametrize("more", [b"", b"Transfer-Encoding: gzip, chunked\r\n"])
+async def test_a_password_in_the_target_is_not_logged(launch, stack, upstream, more):
+    serving = launch(text=f"routes: [{{path: /, upstream: '{upstream.url}'}}]")
+    response = await Listener(serving.port, stack).raw(
+        b"POST http://bob:SECRET@a/ HTTP/1.1\r\nHost: a\r\n%b\r\n" % more
+    )
+    serving.wait_for('"status":400')
+    assert response.status == 400 and "SECRET" not in serving.output

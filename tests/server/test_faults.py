@@ -9,6 +9,7 @@ import struct
 import pytest
 
 from gateway.http.message import Request
+from gateway.server.edge import ClientConnection
 from tests.harness.wire import answer, eventually
 
 CONFIG = """
@@ -86,14 +87,37 @@ async def test_nothing_is_left(serve, upstream, monkeypatch, stage, fault):
     assert (await gateway.get("/probe")).status == 200
 
 
-@pytest.mark.parametrize("status", [200, 413])
-async def test_an_upload_is_freed_without_the_garbage_collector(serve, upstream, status):
-    gateway = await serve()
-    upstream.reply = answer(status)
+UPLOAD = POST + b"Content-Length: 1048576\r\n\r\n" + bytes(2**20)
+ENDINGS = {
+    "upload": (UPLOAD, answer()),
+    "refused upload": (UPLOAD, answer(413)),
+    "no answer": (POST + b"Content-Length: 1\r\n\r\nx", b""),
+    "half an answer": (GET, OK + b"Content-Length: 9\r\n\r\nhalf"),
+    "half a held answer": (GET.replace(b"/", b"/cached", 1), OK + b"Content-Length: 9\r\n\r\nhalf"),
+    "bad head": (b"GET / HTTP/1.1\r\nBad Name: x\r\n\r\n", b""),
+    "bad chunk": (POST + b"Transfer-Encoding: chunked\r\n\r\nZZ\r\n", b""),
+    "refused upgrade": (GET[:-2] + UPGRADE + b"more", answer()),
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+async def test_buffers_are_freed_without_the_garbage_collector(serve, upstream, ending):
+    def alive():
+        return sum(type(each) in (Request, ClientConnection) for each in gc.get_objects())
+
+    async def script(request, wire):
+        await wire.body(request)
+        wire.send(ENDINGS[ending][1])
+        wire.writer.close()
+
+    gateway, upstream.script = await serve(CONFIG.replace("200ms", "5s")), script
     gc.collect()
     gc.disable()
     try:
-        assert (await gateway.request("POST", "/collected", body=bytes(2**20))).status == status
-        await eventually(lambda: not any(type(o) is Request and o.path == "/collected" for o in gc.get_objects()))
+        before, client = alive(), await gateway.connect()
+        client.send(ENDINGS[ending][0])
+        await client.head()
+        await client.close()
+        await eventually(lambda: alive() <= before)
     finally:
         gc.enable()

@@ -8,6 +8,7 @@ import pytest
 import trustme
 
 from tests.harness.programs import free_port, need
+from tests.harness.relay import Relay
 from tests.harness.wire import eventually
 
 # As docs/limits.md gives it.
@@ -205,3 +206,18 @@ async def test_cluster_failover_under_load(serve, new_redis, fault):
         await eventually(nodes[3].is_primary, 30)
         await eventually(serves(gateway), 30)
     assert statuses["/roomy", 503]
+
+
+async def test_a_cluster_is_found_again_by_its_url_when_every_node_has_moved(serve, new_redis, stack):
+    options = "--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1"
+    old, new = (new_redis(*options, "--cluster-port", free_port()) for _ in range(2))
+    for node in (old, new):
+        node.client.execute_command("CLUSTER ADDSLOTSRANGE", 0, 16383)
+    await eventually(lambda: all(node.client.cluster("info")["cluster_state"] == "ok" for node in (old, new)))
+    name = await stack.enter_async_context(Relay(old.port))
+    gateway = await serve(f"redis: {{url: 'redis://127.0.0.1:{name.port}', cluster: true, on_failure: deny}}" + LIMITS)
+    await eventually(serves(gateway))
+    old.stop()
+    name.to = new.port
+    await eventually(serves(gateway), 30)
+    assert (await gateway.get()).status == 200 and new.client.keys("*:each")

@@ -5,8 +5,11 @@ import re
 
 import pytest
 
+from gateway.config.schema.redis import Redis
 from gateway.store import memory
+from gateway.store.link import LinkDownError, RedisLink, Script
 from tests.harness.programs import free_port
+from tests.harness.relay import Relay
 from tests.harness.wire import eventually
 
 LIMIT = "\nlimits: {core: {rate: 5/hour}}"
@@ -89,3 +92,20 @@ async def test_a_demoted_primary_is_left_for_the_new_one(serve, new_redis, tmp_p
     old.client.replicaof("127.0.0.1", free_port())
     assert (await gateway.get()).status == 200
     assert len(new.client.keys()) == 1
+
+
+async def test_connections_that_die_in_silence_cost_one_outage(new_redis, stack):
+    relay = await stack.enter_async_context(Relay(new_redis().port))
+    link = RedisLink(Redis.model_validate({"url": f"redis://127.0.0.1:{relay.port}", "timeout": "1s"}))
+    await link.start()
+    stack.push_async_callback(link.close)
+
+    def calls(count):
+        return asyncio.gather(*(link.run(Script("return 1"), [link.prefix + "{a}"]) for _ in range(count)))
+
+    await calls(5)
+    relay.silence()
+    with pytest.raises(LinkDownError):
+        await calls(1)
+    await eventually(lambda: link.up)
+    assert (await calls(5), link.outages) == ([1] * 5, 1)

@@ -17,6 +17,7 @@ from gateway.telemetry.metrics import Metrics
 T = TypeVar("T")
 
 _MOST_ANSWER_BYTES = 2**20
+_LONGEST_FIELD = 64 * 1024
 _MOST_CONNECTIONS_A_HOST = 128
 
 log = logging.getLogger(__name__)
@@ -39,6 +40,7 @@ class Services:
             connector=TCPConnector(limit=0, limit_per_host=_MOST_CONNECTIONS_A_HOST),
             # The default jar would send one caller's cookies along with the next caller's question.
             cookie_jar=DummyCookieJar(),
+            max_field_size=_LONGEST_FIELD,
         )
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:

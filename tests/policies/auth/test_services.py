@@ -166,7 +166,12 @@ async def test_verdicts_are_bounded(behind, service):
 
 
 async def test_forward_auth(behind, service, upstream):
-    said = {"X-Consumer-Id": "alice", "X-Consumer-Scopes": "read, write", "X-Email": "a@b.test", "Set-Cookie": "s=1"}
+    said = {
+        "X-Consumer-Id": "alice",
+        "X-Consumer-Scopes": "read, write",
+        "X-Email": "a@b.test",
+        "Set-Cookie": "s" * 12288,
+    }
     service.reply = lambda request: answer(403) if "admin" in request["X-Forwarded-Uri"] else answer(204, said)
     gateway = await behind(FORWARD % "pass_headers: X-Email", "scopes: write")
     assert (await gateway.get("/x")).status == 401
