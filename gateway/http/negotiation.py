@@ -18,9 +18,9 @@ class Choice(NamedTuple):
     parameters: dict[str, str]
 
 
-def members(value: str) -> list[str]:
+def members(value: str, most: int | None = None) -> list[str]:
     """The members of a comma-separated list, whose quoted strings may hold commas."""
-    return [member for found in _MEMBER.findall(value) if (member := found.strip(" \t"))]
+    return [member for found in islice(_MEMBER.finditer(value), most) if (member := found[0].strip(" \t"))]
 
 
 def unquoted(text: str) -> str:
@@ -34,8 +34,7 @@ def parameters_of(text: str) -> dict[str, str]:
 
 def choices(value: str) -> Iterator[Choice]:
     """Values are in lower case. A weight that cannot be read counts as a refusal, and a long tail is ignored."""
-    found = (match[0].strip(" \t") for match in _MEMBER.finditer(value))
-    for member in filter(None, islice(found, _MOST_CHOICES)):
+    for member in members(value, _MOST_CHOICES):
         parameters = parameters_of(member)
         weight = parameters.pop("q", "1")
         yield Choice(

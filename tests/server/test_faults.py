@@ -3,13 +3,12 @@
 import asyncio
 import gc
 import os
-import socket
-import struct
 
 import pytest
 
 from gateway.http.message import Request
 from gateway.server.edge import ClientConnection
+from gateway.server.sockets import reset
 from tests.harness.wire import answer, eventually
 
 CONFIG = """
@@ -71,8 +70,7 @@ async def test_nothing_is_left(serve, upstream, monkeypatch, stage, fault):
     side, _, manner = fault.partition(" ")
     writer = upstream.last.wire.writer if side == "upstream" else client.writer
     if manner == "reset" and not writer.is_closing():
-        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        writer.transport.abort()
+        reset(writer.transport)
     elif manner == "half-close" and not writer.is_closing():
         writer.write_eof()
 
